@@ -1,0 +1,1 @@
+"""What every stage shares: geometry, measurements, IMU integration, priors, settings and errors."""

@@ -1,0 +1,89 @@
+"""What goes into a stage and what comes out. Stamps are integer nanoseconds; all other units are SI."""
+
+from dataclasses import dataclass
+
+from compslam_ros.core.arrays import Array
+
+NS_PER_S = 1_000_000_000
+GRAVITY = 9.80665
+
+
+@dataclass(frozen=True, slots=True)
+class ImuSample:
+    """Finite values, in the IMU's own frame."""
+
+    stamp_ns: int
+    gyro: Array
+    accel: Array
+    imu: str
+    """The `Imu.name` in the rig."""
+
+
+@dataclass(frozen=True, slots=True)
+class Scan:
+    """One sweep of the LiDAR in its own frame, stamped at its last point."""
+
+    stamp_ns: int
+    points: Array
+    """C-contiguous, writable (n, 3) float32: finite, and without the placeholders for rays that did not return."""
+    offsets_s: Array | None
+    """(n,) float32, each point's time from the stamp (<= 0). None if the points share one instant."""
+
+
+@dataclass(frozen=True, slots=True)
+class Image:
+    """Stamped on the IMU's clock: the camera's time shift has been added."""
+
+    stamp_ns: int
+    pixels: Array
+    """(height, width): uint8 grey values, or uint16 for a thermal camera."""
+    camera: str
+    """The `Camera.name` in the rig."""
+
+
+@dataclass(frozen=True, slots=True)
+class Cloud:
+    """Deskewed and thinned points of one scan, as (n, 3) float32 in the base frame at the stamp."""
+
+    stamp_ns: int
+    points: Array
+
+
+@dataclass(frozen=True, slots=True)
+class PoseEstimate:
+    """The base frame in the world frame of one source: a stage of ours, or anyone's odometry."""
+
+    stamp_ns: int
+    T_world_base: Array
+    source: str
+    covariance: Array | None = None
+    """6x6 as in ROS: position, then rotation about the world's axes."""
+    velocity: Array | None = None
+    """In the base frame."""
+    angular_velocity: Array | None = None
+    """In the base frame."""
+    twist_covariance: Array | None = None
+    healthy: bool = True
+    """False if the source distrusts itself. Nobody takes motion across such an estimate, so a reset follows one."""
+    carried_by: str = ""
+    """`lidar` where that observed all six axes; else the prior, `imu` or `constant_velocity` that filled in."""
+    weak_translations: int = 0
+    weak_rotations: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """A change that a user would want explained: a fallback, a reset, a gap."""
+
+    stamp_ns: int
+    stage: str
+    kind: str
+    """A short key to count by, such as `fallback`, `prior_rejected` or `lidar_outage`."""
+    reason: str
+
+
+Measurement = ImuSample | Scan | Image | PoseEstimate
+
+VTIO = "vtio"
+LIDAR_ODOMETRY = "lidar_odometry"
+LIDAR_MAPPING = "lidar_mapping"

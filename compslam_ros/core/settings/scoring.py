@@ -1,0 +1,7 @@
+"""Settings of artifact scoring."""
+
+from compslam_ros.core.settings.section import Section
+
+
+class ScoringSettings(Section):
+    pass

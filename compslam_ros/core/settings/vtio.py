@@ -1,0 +1,7 @@
+"""Settings of visual-thermal-inertial odometry."""
+
+from compslam_ros.core.settings.section import Section
+
+
+class VtioSettings(Section):
+    pass

@@ -1,0 +1,1 @@
+"""Scores, error metrics and the report."""

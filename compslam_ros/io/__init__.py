@@ -1,0 +1,1 @@
+"""Bags, messages, calibration, trajectory and map files."""

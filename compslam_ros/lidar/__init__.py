@@ -1,0 +1,1 @@
+"""LiDAR odometry and LiDAR mapping."""

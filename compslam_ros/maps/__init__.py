@@ -1,0 +1,1 @@
+"""Missions, loop closure, relocalisation and merging."""

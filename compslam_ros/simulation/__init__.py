@@ -1,0 +1,1 @@
+"""Simulated underground courses."""

@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real():
+    """The folder of other people's recordings, which are not ours to ship."""
+    folder = Path(os.environ.get("COMPSLAM_REAL_DATA", Path(__file__).parents[2] / "shared" / "real"))
+    if not folder.is_dir():
+        pytest.skip("no real recordings: set COMPSLAM_REAL_DATA to their folder")
+    return folder
