@@ -17,3 +17,13 @@ def real():
     if not folder.is_dir():
         pytest.skip("no real recordings: set COMPSLAM_REAL_DATA to their folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def short_course(tmp_path_factory):
+    """A folder with `bag` and `truth.tum`: 15 s round one corner, with LiDAR, IMU and legs. Do not write to it."""
+    from compslam_ros.simulation import simulate
+
+    folder = tmp_path_factory.mktemp("short_course")
+    simulate("short", folder)
+    return folder

@@ -5,9 +5,11 @@ import sys
 
 import typer
 
+from compslam_ros.cli.simulate import simulate
 from compslam_ros.core.errors import CompslamError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(simulate)
 
 
 @app.callback()
