@@ -1,7 +1,30 @@
 """Settings of missions, loop closure and the map server."""
 
+from pydantic import Field, field_validator
+
 from compslam_ros.core.settings.section import Section
 
 
 class MapsSettings(Section):
-    pass
+    keyframe_spacing_m: float = Field(1.0, gt=0, le=10, description="Travel between the scans that a mission keeps.")
+    close_loops: bool = Field(True, description="Search for loops while a mission is recorded.")
+    match_tolerance_m: float = Field(
+        0.06, gt=0, le=0.5, description="How far apart two views of one wall may lie. Raise it for a noisy LiDAR."
+    )
+    max_drift_percent: float = Field(
+        10.0, gt=0, description="A loop is refused if odometry would have to be off by more than this share of its way."
+    )
+    prior_map: str = Field("", description="The folder of a saved map to start in, or `server` for the map server's.")
+    initial_pose: tuple[float, ...] = Field(
+        (), description="A rough start in the prior map: x, y, z in metres and, if known, yaw in degrees."
+    )
+    extend: bool = Field(True, description="Add to the prior map; if false, only localise in it.")
+    server_namespace: str = Field("/map_server", description="Where the map server's topics are, for all robots.")
+    server_folder: str = Field("server_map", description="Where the map server keeps its map, and resumes from.")
+
+    @field_validator("initial_pose")
+    @classmethod
+    def _position_and_perhaps_yaw(cls, pose: tuple[float, ...]) -> tuple[float, ...]:
+        if len(pose) not in (0, 3, 4):
+            raise ValueError("give [x, y, z] or [x, y, z, yaw_deg]")
+        return pose

@@ -1,0 +1,97 @@
+"""Records one robot's mission while it runs, and closes its loops."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from compslam_ros.core.errors import CompslamError
+from compslam_ros.core.geometry import inverse
+from compslam_ros.core.measurements import Cloud, Event, PoseEstimate
+from compslam_ros.core.rig import Rig
+from compslam_ros.core.settings import Settings
+from compslam_ros.core.trajectory import Trajectory
+from compslam_ros.maps.constraints import Moment, Relative, information_of
+from compslam_ros.maps.loop_closure import LoopCloser
+from compslam_ros.maps.optimizer import optimize
+from compslam_ros.maps.recorder import SubmapRecorder
+from compslam_ros.maps.relocalization import open_prior_map
+from compslam_ros.maps.store import Map
+from compslam_ros.maps.submap import Submap
+
+RELOCALIZED = "relocalization"
+
+
+@dataclass(frozen=True)
+class MissionResult:
+    optimized: Trajectory
+    loops: int
+
+
+class MissionBuilder:
+    """With `maps.prior_map`, poses must come in that map's frame; with `maps.extend` too, the folder gets both."""
+
+    def __init__(self, settings: Settings, folder: Path, rig: Rig | None = None) -> None:
+        self._settings = settings.maps
+        prior = open_prior_map(settings.maps)
+        if prior and prior.folder.resolve() == folder.resolve():
+            raise CompslamError(f"{folder} is the prior map, and would be overwritten; choose another output folder")
+        self.map = Map.create(folder)
+        if prior and settings.maps.extend:
+            self.map.include(prior)
+        sensor_origin = rig.T_base_lidar[:3, 3] if rig and rig.T_base_lidar is not None else np.zeros(3)
+        salt = " ".join(self.map.missions)
+        self.recorder = SubmapRecorder(settings.maps.keyframe_spacing_m, sensor_origin, salt)
+        self._closer = LoopCloser(self.map, settings.maps)
+        self._events: list[Event] = []
+
+    @property
+    def mission(self) -> str:
+        """Empty until the first submap is written."""
+        return self.recorder.mission
+
+    def add(self, estimate: PoseEstimate, cloud: Cloud | None) -> None:
+        self._keep(self.recorder.add(estimate, cloud))
+
+    def flush(self) -> None:
+        """Write the open submap now."""
+        self._keep(self.recorder.close())
+
+    def finish(self) -> MissionResult:
+        self.flush()
+        if not self.mission:
+            return MissionResult(Trajectory.of([]), 0)
+        if self.map.graph.relatives or self.map.graph.absolutes:
+            optimize(self.map)
+        own = [loop for loop in self.map.graph.loops if self.mission in (loop.first.mission, loop.second.mission)]
+        loops = sum(loop.active and loop.source != RELOCALIZED for loop in own)
+        return MissionResult(self.map.trajectory(self.mission), loops)
+
+    def take_events(self) -> list[Event]:
+        events, self._events = self._events, []
+        return events
+
+    def _keep(self, submap: Submap | None) -> None:
+        if submap is None:
+            return
+        earlier = next(iter(self.map.groups()), []) if submap.index == 0 else []
+        added = self.map.add(submap)
+        if earlier:
+            self.map.graph.add([self._tie_to(earlier, Moment(submap.mission, int(submap.odometry.stamps_ns[0])))])
+        known = len(self.map.graph.relatives)
+        if self._settings.close_loops and self._closer.search(added):
+            before = self.map.pose(self.map.anchor(added))
+            optimize(self.map)
+            moved_m = np.linalg.norm(self.map.pose(self.map.anchor(added))[:3, 3] - before[:3, 3])
+            reason = f"a place seen before moves the optimised pose by {moved_m:.2f} m"
+            self._events.append(Event(int(submap.odometry.stamps_ns[-1]), "maps", "loop_closed", reason))
+        elif earlier or len(self.map.graph.relatives) > known:
+            self.map.save_graph()
+
+    def _tie_to(self, missions: list[str], start: Moment) -> Relative:
+        """What relocalisation found, as a constraint to the nearest place of the prior map."""
+        T_map_start = self.map.pose(start)
+        anchors = [self.map.anchor(place) for place in self.map.submap_ids() if place.mission in missions]
+        nearest = min(anchors, key=lambda each: float(np.linalg.norm((self.map.pose(each) - T_map_start)[:3, 3])))
+        T_nearest_start = inverse(self.map.pose(nearest)) @ T_map_start
+        return Relative(nearest, start, T_nearest_start, information_of(0.01, 0.05), RELOCALIZED)

@@ -1,0 +1,104 @@
+"""Cuts any odometry's poses and clouds into keyframes and submaps."""
+
+import hashlib
+from dataclasses import replace
+
+import numpy as np
+
+from compslam_ros.core.arrays import Array
+from compslam_ros.core.measurements import NS_PER_S, Cloud, PoseEstimate
+from compslam_ros.core.trajectory import Trajectory
+from compslam_ros.maps.poses import MAX_COORDINATE_M, separation
+from compslam_ros.maps.submap import MAX_RANGE_M, Doubt, Submap
+
+SUBMAP_LENGTH_M = 10.0
+_SUBMAP_NS = 30 * NS_PER_S
+_MIN_KEYFRAMES = 5
+_KEYFRAME_TURN_RAD = 0.6
+_MIN_KEYFRAME_GAP_NS = int(0.35 * NS_PER_S)
+_MAX_KEYFRAME_GAP_NS = 10 * NS_PER_S
+# Faster than this, the odometry has jumped.
+_MAX_SPEED_M_S = 60.0
+_NO_POINTS = np.empty((0, 3), np.float32)
+
+
+class SubmapRecorder:
+    def __init__(self, keyframe_spacing_m: float, sensor_origin: Array, salt: str = "") -> None:
+        """The salt keeps the mission's id apart from that of an earlier run on the same data."""
+        self._salt = salt.encode()
+        self.mission = ""
+        """Known once the first submap has closed."""
+        self._spacing_m, self._sensor_origin = keyframe_spacing_m, sensor_origin
+        self._index = 0
+        self._previous: PoseEstimate | None = None
+        self._last_keyframe: PoseEstimate | None = None
+        self._open()
+
+    def add(self, estimate: PoseEstimate, cloud: Cloud | None) -> Submap | None:
+        """The submap that this pose has closed, if any. A pose that is not later than the last one is dropped."""
+        usable = estimate.stamp_ns >= 0 and (np.abs(estimate.T_world_base) < MAX_COORDINATE_M).all()
+        if not usable or (self._previous and estimate.stamp_ns <= self._previous.stamp_ns):
+            return None
+        doubt = self._doubt(estimate)
+        is_keyframe = cloud is not None and self._wants_keyframe(estimate)
+        # A submap is matched as one rigid body, so it must not span a break.
+        after_break = doubt == Doubt.BROKEN and bool(self._clouds)
+        is_full = self._length_m >= SUBMAP_LENGTH_M and len(self._clouds) >= _MIN_KEYFRAMES
+        is_old = bool(self._estimates) and estimate.stamp_ns - self._estimates[0].stamp_ns >= _SUBMAP_NS
+        closed = self.close() if after_break or is_old or (is_full and is_keyframe) else None
+        if cloud is not None and estimate.healthy and (is_keyframe or not self._clouds):
+            if self._clouds and self._last_keyframe:
+                self._length_m += separation(self._last_keyframe.T_world_base, estimate.T_world_base)[0]
+            self._clouds[len(self._estimates)] = cloud.points[(np.abs(cloud.points) < MAX_RANGE_M).all(axis=1)]
+            self._last_keyframe = estimate
+        self._estimates.append(estimate)
+        self._doubts.append(doubt)
+        self._previous = estimate
+        return closed
+
+    def close(self) -> Submap | None:
+        if not self._estimates:
+            return None
+        clouds = self._clouds or {0: _NO_POINTS}
+        submap = Submap(
+            self.mission,
+            self._index,
+            Trajectory.of(self._estimates),
+            np.array(self._doubts, np.uint8),
+            np.array(list(clouds)),
+            tuple(clouds.values()),
+            self._sensor_origin,
+        )
+        self.mission = self.mission or mission_id(self._salt + submap.encode())
+        self._index += 1
+        self._open()
+        return replace(submap, mission=self.mission)
+
+    def _open(self) -> None:
+        self._estimates: list[PoseEstimate] = []
+        self._doubts: list[Doubt] = []
+        self._clouds: dict[int, Array] = {}
+        self._length_m = 0.0
+
+    def _doubt(self, estimate: PoseEstimate) -> Doubt:
+        if self._previous is None:
+            return Doubt.NONE
+        step_m = np.linalg.norm(estimate.T_world_base[:3, 3] - self._previous.T_world_base[:3, 3])
+        reach_m = 1.0 + _MAX_SPEED_M_S * (estimate.stamp_ns - self._previous.stamp_ns) / NS_PER_S
+        if step_m > reach_m or (estimate.healthy and not self._previous.healthy):
+            return Doubt.BROKEN
+        is_weak = estimate.weak_translations or estimate.weak_rotations or not estimate.healthy
+        return Doubt.WEAK if is_weak else Doubt.NONE
+
+    def _wants_keyframe(self, estimate: PoseEstimate) -> bool:
+        if self._last_keyframe is None:
+            return True
+        gap_ns = estimate.stamp_ns - self._last_keyframe.stamp_ns
+        distance_m, angle_rad = separation(self._last_keyframe.T_world_base, estimate.T_world_base)
+        has_moved = distance_m >= self._spacing_m or angle_rad >= _KEYFRAME_TURN_RAD
+        return gap_ns >= (_MIN_KEYFRAME_GAP_NS if has_moved else _MAX_KEYFRAME_GAP_NS)
+
+
+def mission_id(first_content: bytes) -> str:
+    """Taken from the content, so that a run gives the same files each time and robots need not agree on names."""
+    return hashlib.sha256(first_content).hexdigest()[:16]
