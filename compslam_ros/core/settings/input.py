@@ -1,5 +1,7 @@
 """Settings that say which data to use and what it means."""
 
+from typing import Literal
+
 from pydantic import Field
 
 from compslam_ros.core.settings.section import Section
@@ -7,3 +9,41 @@ from compslam_ros.core.settings.section import Section
 
 class InputSettings(Section):
     base_frame: str = Field("base_link", description="The robot's frame, whose pose every output gives.")
+    lidar_topic: str = Field("", description="The LiDAR's PointCloud2 or Livox topic. Empty: found. `none`: no LiDAR.")
+    imu_topic: str = Field("", description="The IMU's topic. Empty: found. `none`: no IMU.")
+    vtio_imu_topic: str = Field(
+        "", description="The cameras' own IMU. Empty: one in their namespace if there is one, else `imu_topic`."
+    )
+    camera_topics: tuple[str, ...] = Field(
+        (), description="Image topics, raw or compressed. Empty: every calibrated camera. `none`: no camera."
+    )
+    priors: tuple[str, ...] = Field(
+        (),
+        description="Motion priors, the most trusted first: `vtio`, a pose or odometry topic, or `tf:PARENT:CHILD`. "
+        "Empty: `vtio`, then each odometry topic. `none`: no prior.",
+    )
+    extrinsics: tuple[str, ...] = Field(
+        (),
+        description="Poses that add to or replace those of /tf_static, each `PARENT CHILD x y z qx qy qz qw` or "
+        "`PARENT CHILD x y z roll pitch yaw`, in metres and degrees.",
+    )
+    kalibr_files: tuple[str, ...] = Field(
+        (), description="Kalibr's camera chain, which replaces camera_info, and its IMU file, which sets `imu.*`."
+    )
+    time_offsets: tuple[str, ...] = Field(
+        (), description="Each `TOPIC SECONDS`: added to that topic's stamps, in place of any offset that is found."
+    )
+    max_step_back_s: float = Field(
+        10.0, ge=0, description="Stamps that step back by up to this are carried on. A longer step ends the run."
+    )
+    accel_unit: Literal["auto", "m/s^2", "g"] = Field("auto", description="The unit of the IMU's acceleration.")
+    gyro_unit: Literal["auto", "rad/s", "deg/s"] = Field("auto", description="The unit of the IMU's turn rate.")
+    point_times: Literal["auto", "field", "azimuth", "none"] = Field(
+        "auto", description="Where each point's time comes from. `none` is for clouds that are deskewed already."
+    )
+    body_boxes: tuple[str, ...] = Field(
+        (),
+        description="Parts of the robot that the LiDAR sees, each `xmin xmax ymin ymax zmin zmax` in metres in the "
+        "LiDAR's frame. Points inside are dropped.",
+    )
+    self_check: bool = Field(True, description="Check a recording's gyroscope against its LiDAR before the run.")

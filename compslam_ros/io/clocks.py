@@ -1,0 +1,169 @@
+"""Puts every sensor on one clock that only goes forward."""
+
+from collections import deque
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from compslam_ros.core.measurements import NS_PER_S
+
+Item = TypeVar("Item")
+_MS = 1_000_000
+_OTHER_CLOCK_NS = NS_PER_S
+"""No driver delivers this late."""
+_SMALLEST_STEP_NS = 50 * _MS
+"""A shorter step back is sat out, by dropping messages until the stamps have caught up."""
+_STEP_FORWARD_NS = 250 * _MS
+_LONGEST_GAP_NS = 3600 * NS_PER_S
+_REMEMBERED = 2000
+
+
+@dataclass(frozen=True)
+class Timing:
+    """What the first messages of a stream say of its clock."""
+
+    typical_ns: int
+    period_ns: int
+    latency_ns: int
+    """Arrival minus stamp, of the quickest messages."""
+    is_stamped: bool
+
+    @classmethod
+    def of(cls, stamps_and_arrivals_ns: Sequence[tuple[int, int]]) -> "Timing":
+        stamps, arrivals = np.array(stamps_and_arrivals_ns, np.int64).T
+        is_stamped = len(stamps) < 3 or bool(np.ptp(stamps) > NS_PER_S // 1000 or np.ptp(arrivals) < NS_PER_S // 10)
+        stamps = stamps if is_stamped else arrivals
+        steps = np.sort(np.diff(np.unique(stamps)))
+        period_ns = int(steps[(len(steps) - 1) // 2]) if len(steps) else 100 * _MS
+        return cls(
+            int(np.sort(stamps)[len(stamps) // 2]),
+            period_ns,
+            int(np.sort(arrivals - stamps)[len(stamps) // 10]),
+            is_stamped,
+        )
+
+
+def clock_offsets_ns(timings: Mapping[str, Timing], given_ns: Mapping[str, int]) -> dict[str, int]:
+    """What to add to the stamps of streams that are on another clock than the rest, judged by their arrival.
+
+    The recorder's clock is kept if a stream is on it, and else that of the first stream.
+    """
+    latencies = {name: timing.latency_ns - given_ns.get(name, 0) for name, timing in timings.items()}
+    on_time = [name for name, latency in latencies.items() if abs(latency) < _OTHER_CLOCK_NS]
+    reference = latencies[(on_time or [name for name in latencies if name in given_ns] or list(latencies))[0]]
+    return {
+        name: latency - reference
+        for name, latency in latencies.items()
+        if abs(latency - reference) >= _OTHER_CLOCK_NS and name not in given_ns
+    }
+
+
+@dataclass
+class SharedClock:
+    """The steps that any stream has bridged, so that the others bridge them by the very same amount."""
+
+    max_step_back_ns: int
+    warn: Callable[[str, str], None]
+    steps: list[tuple[int, int]] = field(default_factory=list)
+    """When, and by how much."""
+    has_looped: bool = False
+
+
+class StreamClock(Generic[Item]):
+    """Drops the repeated and stray messages of one stream, and carries its stamps on where its clock steps."""
+
+    def __init__(self, name: str, timing: Timing, offset_ns: int, shared: SharedClock) -> None:
+        self.name, self.timing, self.offset_ns, self._shared = name, timing, offset_ns, shared
+        self._latency_ns = timing.latency_ns - offset_ns
+        self._first_ns = self._last_ns = 0
+        self._arrival_ns: int | None = None
+        self._recent: deque[tuple[int, Hashable]] = deque(maxlen=_REMEMBERED)
+        self._held: tuple[int, int, Hashable, Item] | None = None
+        self._steps_seen = 0
+
+    def place(self, raw_ns: int, arrival_ns: int | None, content: Hashable, item: Item) -> list[tuple[int, Item]]:
+        """Items with their corrected stamps. One with a surprising stamp waits for the next to confirm it.
+
+        `content` is any small part of the message that tells a copy from a new measurement.
+        """
+        if not self._recent:
+            if abs(raw_ns - self.timing.typical_ns) > _LONGEST_GAP_NS and arrival_ns is not None:
+                return self._drop()
+            self._first_ns, self._steps_seen = raw_ns + self.offset_ns, len(self._shared.steps)
+            return [self._accept(raw_ns, arrival_ns, content, item)]
+        if self._steps_seen < len(self._shared.steps):
+            self._follow_shared_step(raw_ns)
+        interval_ns = raw_ns + self.offset_ns - self._last_ns
+        if interval_ns > 0 and (interval_ns < _STEP_FORWARD_NS or not self._is_step_forward(interval_ns, arrival_ns)):
+            if self._held:
+                self._held = None
+                self._drop()
+            return [self._accept(raw_ns, arrival_ns, content, item)]
+        if interval_ns <= 0 and (-interval_ns < _SMALLEST_STEP_NS or (raw_ns, content) in self._recent):
+            return self._drop()
+        held, self._held = self._held, (raw_ns, self._expected_interval_ns(arrival_ns) - interval_ns, content, item)
+        if held is None or not 0 < raw_ns - held[0] < max(10 * self.timing.period_ns, NS_PER_S):
+            return []
+        self._held = None
+        if not self._bridge(held[1]):
+            return []
+        return [self._accept(held[0], arrival_ns, *held[2:]), self._accept(raw_ns, arrival_ns, content, item)]
+
+    def _accept(self, raw_ns: int, arrival_ns: int | None, content: Hashable, item: Item) -> tuple[int, Item]:
+        self._recent.append((raw_ns, content))
+        self._last_ns, self._arrival_ns = raw_ns + self.offset_ns, arrival_ns
+        return self._last_ns, item
+
+    def _drop(self) -> list[tuple[int, Item]]:
+        self._shared.warn(
+            f"{self.name} order", f"{self.name} has messages that repeat or are out of order; they are dropped."
+        )
+        return []
+
+    def _is_step_forward(self, interval_ns: int, arrival_ns: int | None) -> bool:
+        """After an outage, a message is as late as ever. After a step it seems to come from the future."""
+        if interval_ns > _LONGEST_GAP_NS or arrival_ns is None or self._arrival_ns is None:
+            return interval_ns > _LONGEST_GAP_NS
+        waited_ns = arrival_ns - self._arrival_ns
+        return (
+            waited_ns < min(5 * self.timing.period_ns + 100 * _MS, interval_ns - _STEP_FORWARD_NS)
+            and arrival_ns - (self._last_ns + interval_ns) < self._latency_ns - _STEP_FORWARD_NS
+        )
+
+    def _expected_interval_ns(self, arrival_ns: int | None) -> int:
+        period_ns = self.timing.period_ns
+        waited_ns = 0 if arrival_ns is None or self._arrival_ns is None else arrival_ns - self._arrival_ns
+        return period_ns * round(waited_ns / period_ns) if 2.5 * period_ns < waited_ns < _LONGEST_GAP_NS else period_ns
+
+    def _follow_shared_step(self, raw_ns: int) -> None:
+        when_ns, step_ns = self._shared.steps[self._steps_seen]
+        surplus_ns = raw_ns + self.offset_ns - self._last_ns - self.timing.period_ns
+        if abs(surplus_ns + step_ns) < abs(step_ns) / 2 and raw_ns + self.offset_ns + step_ns > self._last_ns:
+            self.offset_ns += step_ns
+            self._steps_seen += 1
+        elif self._last_ns > when_ns + NS_PER_S:
+            self._steps_seen += 1
+
+    def _bridge(self, step_ns: int) -> bool:
+        """False if the stamps go so far back that this must be the recording over again."""
+        elapsed_ns = self._last_ns - self._first_ns
+        where = f"{elapsed_ns / NS_PER_S:.1f} s in, the stamps of {self.name}"
+        is_at_start = elapsed_ns > 2 * NS_PER_S and abs(elapsed_ns - step_ns) < NS_PER_S // 4
+        if step_ns > self._shared.max_step_back_ns or is_at_start:
+            self._shared.has_looped = True
+            cure = "" if is_at_start else " If only the clock was set, raise input.max_step_back_s."
+            self._shared.warn(
+                "loop",
+                f"{where} go back by {step_ns / NS_PER_S:.1f} s, as in a looped bag; the rest is not used.{cure}",
+            )
+            return False
+        self.offset_ns += step_ns
+        self._shared.steps.append((self._last_ns, step_ns))
+        self._steps_seen = len(self._shared.steps)
+        self._shared.warn(
+            f"step {min(self._steps_seen, 10)}",
+            f"{where} step by {-step_ns / NS_PER_S:+.3f} s; later stamps are shifted to carry on without the step.",
+        )
+        return True

@@ -1,0 +1,105 @@
+"""Raw and compressed images as grey values of 8 or 16 bits."""
+
+import re
+import struct
+from typing import Any
+
+import numpy as np
+
+from compslam_ros.core.arrays import Array
+from compslam_ros.core.errors import CompslamError
+from compslam_ros.io.limits import MAX_IMAGE_PIXELS
+
+# Channels, bytes a channel, and OpenCV's conversion to grey.
+_ENCODINGS: dict[str, tuple[int, int, str]] = {
+    **{name: (1, 1, "") for name in ("mono8", "8uc1")},
+    **{name: (1, 2, "") for name in ("mono16", "16uc1")},
+    "8uc3": (3, 1, "BGR2GRAY"),
+    "8uc4": (4, 1, "BGRA2GRAY"),
+    **{name: (2, 1, "YUV2GRAY_UYVY") for name in ("yuv422", "uyvy")},
+    **{name: (2, 1, "YUV2GRAY_YUY2") for name in ("yuv422_yuy2", "yuyv")},
+    **{
+        f"{order}{8 * size}": (len(order), size, f"{order.upper()}2GRAY")
+        for order in ("rgb", "bgr", "rgba", "bgra")
+        for size in (1, 2)
+    },
+    # OpenCV names a Bayer pattern by its second row.
+    **{
+        f"bayer_{pattern}{8 * size}": (1, size, f"Bayer{name}2GRAY")
+        for pattern, name in (("rggb", "BG"), ("bggr", "RG"), ("gbrg", "GR"), ("grbg", "GB"))
+        for size in (1, 2)
+    },
+}
+_PNG_MAGIC = b"\x89PNG\r\n\x1a\n"
+_JPEG_FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+
+
+def decode_pixels(message: Any) -> Array:
+    """(height, width), contiguous and writable. Only a single channel of 16 bits, as thermal cameras send, stays uint16."""
+    pixels, conversion = _unpacked(message) if hasattr(message, "format") else _raw(message)
+    if not conversion:
+        return np.require(pixels, pixels.dtype.newbyteorder("="), ["C", "W", "A"])
+    import cv2
+
+    try:
+        grey = cv2.cvtColor(
+            np.require(pixels, pixels.dtype.newbyteorder("="), "CA"), getattr(cv2, f"COLOR_{conversion}")
+        )
+    except cv2.error:
+        raise CompslamError("an image's size does not suit its encoding. Correct its publisher.") from None
+    return grey if grey.dtype == np.uint8 else (grey >> 8).astype(np.uint8)
+
+
+def _check_size(width: int, height: int) -> None:
+    if not 0 < width * height <= MAX_IMAGE_PIXELS:
+        raise CompslamError(
+            f"an image of {width} x {height} is empty or over the limit of {MAX_IMAGE_PIXELS} pixels. Correct its publisher."
+        )
+
+
+def _raw(message: Any) -> tuple[Array, str]:
+    if message.encoding.lower() not in _ENCODINGS:
+        raise CompslamError(
+            f"the image encoding {message.encoding[:40]!r} is not supported. Publish mono8, mono16 or bgr8."
+        )
+    channels, size, conversion = _ENCODINGS[message.encoding.lower()]
+    width, height, data = message.width, message.height, memoryview(message.data)
+    _check_size(width, height)
+    row_bytes = width * channels * size
+    step = row_bytes if len(data) == height * row_bytes else message.step
+    if step < row_bytes or len(data) != height * step:
+        raise CompslamError(
+            f"an image of {width} x {height} in {message.encoding}, in rows of {step}, "
+            f"contradicts its {len(data)} bytes of data. Correct its publisher."
+        )
+    kind = f"{'>' if message.is_bigendian else '<'}u{size}"
+    pixels: Array = np.ndarray((height, width, channels), kind, data, 0, (step, channels * size, size))
+    return pixels[:, :, 0] if channels == 1 else pixels, conversion
+
+
+def _unpacked(message: Any) -> tuple[Array, str]:
+    import cv2
+
+    data = memoryview(message.data)
+    _check_size(*_announced_size(data))
+    pixels = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
+    if pixels is None:
+        raise CompslamError("a compressed image is damaged. Check its publisher.")
+    if pixels.ndim == 3:
+        return pixels, "BGR2GRAY" if pixels.shape[2] == 3 else "BGRA2GRAY"
+    bayer = re.match(r"bayer_[rgb]{4}(8|16)", message.format.lower())
+    return pixels, _ENCODINGS.get(bayer[0], (1, 1, ""))[2] if bayer else ""
+
+
+def _announced_size(data: memoryview) -> tuple[int, int]:
+    """From the file's header, so that nothing is unpacked before the size is checked."""
+    if data[:8] == _PNG_MAGIC and len(data) >= 24:
+        width, height = struct.unpack_from(">II", data, 16)
+        return width, height
+    offset = 2
+    while data[:2] == b"\xff\xd8" and offset + 9 <= len(data) and data[offset] == 0xFF:
+        marker, length, height, width = struct.unpack_from(">xBHxHH", data, offset)
+        if marker in _JPEG_FRAME_MARKERS:
+            return width, height
+        offset += 1 if marker == 0xFF else 2 + length
+    raise CompslamError("a compressed image is neither PNG nor JPEG. Republish it with image_transport as raw.")

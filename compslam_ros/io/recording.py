@@ -1,0 +1,147 @@
+"""A bag or a data set's folder, as a rig and a stream of measurements."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+from compslam_ros.core.errors import CompslamError
+from compslam_ros.core.measurements import NS_PER_S, Measurement
+from compslam_ros.core.settings import InputSettings
+from compslam_ros.io.bags.bag import Bag
+from compslam_ros.io.decoder import Decoder
+from compslam_ros.io.entries import topic_name
+from compslam_ros.io.messages import wire
+from compslam_ros.io.source import Source
+from compslam_ros.io.survey import Survey
+from compslam_ros.io.topics import Topics, choose_topics, is_ours, is_truth
+
+_SURVEY_NS = 2 * NS_PER_S
+_PACKETS = ("VelodyneScan", "PacketMsg", "PandarScan", "UdpFrame", "RslidarPacket", "rslidarScan")
+
+
+class Recording:
+    def __init__(self, source: Source, decoder: Decoder) -> None:
+        self.source, self.interpretation = source, decoder.interpretation
+        self.rig, self.topics = decoder.rig, decoder.topics
+        self.start_ns, self.end_ns = source.start_ns, source.end_ns
+        """Of arrival, on the recorder's clock, which need not be that of the stamps."""
+        self.position_ns = source.start_ns
+        """The arrival time of the latest measurement."""
+        self._warnings = decoder.take_warnings()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Grows while the measurements are read."""
+        return list(dict.fromkeys(self.source.warnings + self._warnings))
+
+    def measurements(self) -> Iterator[Measurement]:
+        """In arrival order. Within each sensor, stamps rise strictly."""
+        decoder = Decoder(self.interpretation)
+        for topic, self.position_ns, message in self.source.messages(self.topics.measured):
+            measurements = decoder.decode(topic, message, self.position_ns)
+            yield from measurements
+            if len(measurements) != 1:
+                self._warnings += decoder.take_warnings()
+                if decoder.has_looped:
+                    break
+        self._warnings += decoder.take_warnings()
+
+    def __enter__(self) -> "Recording":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.source.close()
+
+
+def open_source(path: Path) -> Source:
+    return Bag(path)
+
+
+def open_recording(path: Path, settings: InputSettings, ignore: Sequence[str] = ()) -> Recording:
+    """Whatever makes the recording unusable is raised here, before any work."""
+    source = open_source(path)
+    try:
+        return Recording(source, usable_decoder(survey_source(source, settings, ignore)))
+    except BaseException:
+        source.close()
+        raise
+
+
+def usable_decoder(survey: Survey) -> Decoder:
+    topics = survey.topics
+    if not topics.lidar and not (topics.cameras and topics.vtio_imu):
+        if packets := [name for name, kind in topics.types.items() if kind.endswith(_PACKETS)]:
+            raise CompslamError(
+                f"{packets[0]} holds raw packets, not points. Replay it through the LiDAR's driver, and record its clouds."
+            )
+        found = ", ".join(topics.types) or "no topic"
+        raise CompslamError(
+            f"nothing is usable in {found:.300}. Give a bag with point clouds, or with a calibrated camera and an IMU."
+        )
+    decoder = survey.decoder()
+    if not topics.lidar and not decoder.rig.cameras:
+        raise CompslamError(survey.missing()[0])
+    return decoder
+
+
+def survey_source(source: Source, settings: InputSettings, ignore: Sequence[str] = ()) -> Survey:
+    types = {name: info.type for name, info in source.topics.items()}
+    for name in ignore:
+        if topic_name(name) not in types:
+            raise CompslamError(f"--ignore names {name}, which is not in the recording. It has: {', '.join(types)}.")
+    survey = _survey(source, choose_topics(types, settings, ignore), settings)
+    topics = survey.topics
+    imus = [name for name, kind in topics.types.items() if kind == wire.IMU]
+    if len(imus) > 1 and not settings.imu_topic and not _is_placed(survey, topics.imu):
+        return survey_source(source, settings, [*ignore, str(topics.imu)])
+    if not settings.priors and not topics.priors and (pair := _odometry_on_tf(survey)):
+        return _survey(source, replace(topics, priors=(pair,)), settings)
+    return survey
+
+
+def _survey(source: Source, topics: Topics, settings: InputSettings) -> Survey:
+    survey = Survey(topics, settings)
+    for topic, arrival_ns, data in source.messages(topics.tf_static):
+        survey.add(topic, data, arrival_ns)
+    first_ns = None
+    for topic, arrival_ns, data in source.messages(set(topics.surveyed) - set(topics.tf_static)):
+        first_ns = arrival_ns if first_ns is None else first_ns
+        if abs(arrival_ns - first_ns) > _SURVEY_NS:
+            break
+        survey.add(topic, data, arrival_ns)
+    else:
+        return survey
+    for name in survey.unheard():
+        for topic, late_ns, data in source.messages(topics.tf if name.startswith("tf:") else [name], arrival_ns):
+            survey.add(topic, data, late_ns)
+            if name not in survey.unheard():
+                break
+    # Fixed transforms on /tf may come late, and odometry there moves only once the robot does.
+    for eighth in range(1, 8) if topics.tf else ():
+        start_ns = source.start_ns + (source.end_ns - source.start_ns) * eighth // 8
+        for _, _, data in islice(source.messages(topics.tf, start_ns), 50):
+            with suppress(CompslamError):
+                survey.tree.add_message(wire.deserialize(data, wire.TF), static=False)
+    return survey
+
+
+def _is_placed(survey: Survey, imu: str | None) -> bool:
+    lidar = survey.topics.lidar
+    if not imu or not lidar or not survey.has_heard(lidar):
+        return True
+    return survey.has_heard(imu) and survey.tree.lookup(survey.frame(lidar), survey.frame(imu)) is not None
+
+
+def _odometry_on_tf(survey: Survey) -> str | None:
+    """A moving transform from an odometry frame to the robot, unless our own nodes may have sent it."""
+    topics = survey.topics
+    main = topics.lidar or topics.imu
+    if not main or not survey.has_heard(main) or any(is_ours(name, topics.types) for name in topics.types):
+        return None
+    for link in survey.tree.links.values():
+        is_odometry = link.moves and "odom" in link.parent.lower() and not is_truth(f"{link.parent}/{link.child}")
+        if is_odometry and survey.tree.lookup(link.child, survey.frame(main)) is not None:
+            return f"tf:{link.parent}:{link.child}"
+    return None
