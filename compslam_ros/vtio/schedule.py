@@ -1,0 +1,48 @@
+"""When the filter steps: at each image once the IMU has reached it, and on the IMU alone while no image comes."""
+
+from bisect import insort
+
+from compslam_ros.core.measurements import NS_PER_S, Image
+
+_IMU_PATIENCE_NS = 100_000_000
+_IMAGE_PATIENCE_NS = 150_000_000
+_COAST_STEP_NS = 50_000_000
+_LONGEST_LAG_NS = NS_PER_S
+
+
+class Schedule:
+    def __init__(self, lead_in_ns: int) -> None:
+        """The first step needs `lead_in_ns` of IMU samples before it."""
+        self._lead_in_ns = lead_in_ns
+        self._waiting: list[Image] = []
+        self._begin_ns: int | None = None
+        self._imu_ns = self._image_ns = 0
+        self._stepped_ns: int | None = None
+        # How far either stream has lately been behind the other, which is no reason to give up on it.
+        self._imu_lag_ns = self._image_lag_ns = 0
+
+    def note_imu(self, stamp_ns: int) -> None:
+        if self._begin_ns is None:
+            self._begin_ns = stamp_ns + self._lead_in_ns
+        self._imu_ns = max(self._imu_ns, stamp_ns)
+        self._imu_lag_ns = min(max(self._image_ns - stamp_ns, self._imu_lag_ns * 199 // 200), _LONGEST_LAG_NS)
+
+    def add(self, image: Image) -> None:
+        self._image_ns = image.stamp_ns
+        if self._begin_ns is not None and image.stamp_ns >= self._begin_ns:
+            insort(self._waiting, image, key=lambda waiting: waiting.stamp_ns)
+            self._image_lag_ns = min(max(self._imu_ns - image.stamp_ns, self._image_lag_ns * 9 // 10), _LONGEST_LAG_NS)
+
+    def next_due(self) -> tuple[int, Image | None] | None:
+        """A stamp to step to, with its image if there is one."""
+        if self._waiting:
+            stamp_ns = self._waiting[0].stamp_ns
+            is_imu_gone = self._image_ns - stamp_ns >= _IMU_PATIENCE_NS + self._imu_lag_ns
+            if stamp_ns > self._imu_ns and not is_imu_gone:
+                return None
+            self._stepped_ns = max(self._stepped_ns or stamp_ns, stamp_ns)
+            return stamp_ns, self._waiting.pop(0)
+        if self._stepped_ns is not None and self._imu_ns - self._stepped_ns > _IMAGE_PATIENCE_NS + self._image_lag_ns:
+            self._stepped_ns = max(self._stepped_ns + _COAST_STEP_NS, self._imu_ns - 2 * _LONGEST_LAG_NS)
+            return self._stepped_ns, None
+        return None

@@ -1,0 +1,115 @@
+"""One image's update of the filter, feature by feature, and the upkeep of their patches."""
+
+import numpy as np
+
+from compslam_ros.core.arrays import Array
+from compslam_ros.core.jit import kernel
+from compslam_ros.vtio.alignment import align, weighted_innovation
+from compslam_ros.vtio.features import Features
+from compslam_ros.vtio.inertial import INERTIAL_SIZE
+from compslam_ros.vtio.kalman import observe_two, restart
+from compslam_ros.vtio.lens import project, ray_of
+from compslam_ros.vtio.patches import SPAN_PX, cut_patch, plane_warp, span_rays
+
+MATCHED, WORN, REJECTED, GONE = range(4)
+"""How a feature fared. WORN is matched, with a patch that is due for renewal."""
+
+_GATE = 9.21
+"""99 % of the chi-squared distribution with two degrees of freedom."""
+_LEAST_CORRELATION = 0.75
+_STEEPEST_SLOPE = 6.0
+
+
+@kernel
+def track(features: Features, slots: Array, pyramid: Array, lens: Array, mean: Array, P: Array, tuning: Array) -> Array:
+    """Update with each slot in turn, so that every match narrows the search for the next. Returns how each fared."""
+    outcomes = np.empty(len(slots), np.int64)
+    warp, prior, PHt = np.empty((6, 2)), np.empty((3, 2)), np.empty((2, len(P)))
+    innovation, S, local = np.empty(2), np.empty((2, 2)), tuning.copy()
+    for k in range(len(slots)):
+        slot = slots[k]
+        index = INERTIAL_SIZE + 3 * slot
+        _predict_pixel(lens, mean, P, index, prior, PHt)
+        T, rays, normal = features.T_camera_patch[slot], features.rays[slot], features.normal[slot]
+        plane_warp(lens, T, rays, normal, _rho_at_cut(T, mean[index], mean[index + 1], mean[index + 2]), warp)
+        stored = features.patch[slot], features.hessian[slot], features.contrast[slot]
+        local[1] = (tuning[4] if features.has_lidar_depth[slot] else tuning[1]) / lens[0]
+        measured, slope, correlation = align(pyramid, stored, warp, prior, local)
+        if np.isnan(correlation):
+            outcomes[k] = GONE
+            continue
+        for i in range(2):
+            innovation[i] = measured[0, i] - prior[0, i]
+            for j in range(2):
+                S[i, j] = prior[1 + i, j] + measured[1 + i, j]
+        first, second = weighted_innovation(prior, measured)
+        if not (correlation > _LEAST_CORRELATION and first * innovation[0] + second * innovation[1] < _GATE):
+            outcomes[k] = REJECTED
+            continue
+        observe_two(mean, P, PHt, innovation, S)
+        _tilt(normal, rays, slope)
+        outcomes[k] = WORN if _stretch(warp) > tuning[3] else MATCHED
+    return outcomes
+
+
+@kernel
+def _predict_pixel(lens: Array, mean: Array, P: Array, index: int, prior: Array, PHt: Array) -> None:
+    prior[0, 0], prior[0, 1], ua, ub, va, vb = project(lens, mean[index], mean[index + 1])
+    for j in range(len(P)):
+        PHt[0, j] = ua * P[index, j] + ub * P[index + 1, j]
+        PHt[1, j] = va * P[index, j] + vb * P[index + 1, j]
+    for i in range(2):
+        prior[1 + i, 0] = ua * PHt[i, index] + ub * PHt[i, index + 1]
+        prior[1 + i, 1] = va * PHt[i, index] + vb * PHt[i, index + 1]
+
+
+@kernel
+def _rho_at_cut(T_camera_patch: Array, a: float, b: float, rho: float) -> float:
+    x, y, z = ray_of(a, b)
+    T = T_camera_patch
+    return rho / np.sqrt((x - rho * T[0, 3]) ** 2 + (y - rho * T[1, 3]) ** 2 + (z - rho * T[2, 3]) ** 2)
+
+
+@kernel
+def _stretch(warp: Array) -> float:
+    """The largest factor by which the warp stretches or squeezes any direction."""
+    similar = np.hypot(warp[0, 0] + warp[1, 1], warp[0, 1] - warp[1, 0]) / 2
+    skewed = np.hypot(warp[0, 0] - warp[1, 1], warp[0, 1] + warp[1, 0]) / 2
+    return max(similar + skewed, 1 / abs(similar - skewed))
+
+
+@kernel
+def _tilt(normal: Array, rays: Array, slope: Array) -> None:
+    """Add a slope to the surface. The normal is scaled to 1 along the central ray, and kept short of edge-on."""
+    facing = normal[0] * rays[0, 0] + normal[1] * rays[0, 1] + normal[2] * rays[0, 2]
+    for i in range(3):
+        normal[i] /= facing
+    for axis in range(2):
+        ahead, behind = rays[1 + 2 * axis], rays[2 + 2 * axis]
+        square = (ahead[0] - behind[0]) ** 2 + (ahead[1] - behind[1]) ** 2 + (ahead[2] - behind[2]) ** 2
+        for i in range(3):
+            normal[i] += slope[axis] * 2 * SPAN_PX * (ahead[i] - behind[i]) / square
+    steepness = np.sqrt((normal[0] - rays[0, 0]) ** 2 + (normal[1] - rays[0, 1]) ** 2 + (normal[2] - rays[0, 2]) ** 2)
+    if steepness > _STEEPEST_SLOPE:
+        for i in range(3):
+            normal[i] = rays[0, i] + (normal[i] - rays[0, i]) * _STEEPEST_SLOPE / steepness
+
+
+@kernel
+def renew_patches(
+    features: Features, slots: Array, pyramid: Array, lens: Array, mean: Array, P: Array, noise_px: float
+) -> None:
+    """Cut each patch afresh at its estimated pixel. That defines the bearing anew; the depth carries over."""
+    for slot in slots:
+        index = INERTIAL_SIZE + 3 * slot
+        u, v, _, _, _, _ = project(lens, mean[index], mean[index + 1])
+        cut_patch(pyramid, u, v, features.patch[slot], features.hessian[slot], features.contrast[slot])
+        span_rays(lens, u, v, features.rays[slot])
+        T, normal = features.T_camera_patch[slot], features.normal[slot]
+        x, y, z = normal[0], normal[1], normal[2]
+        for i in range(3):
+            normal[i] = T[i, 0] * x + T[i, 1] * y + T[i, 2] * z
+            for j in range(4):
+                T[i, j] = 1.0 if i == j else 0.0
+        for i in range(index, index + 2):
+            restart(mean, P, i, mean[i], (noise_px / lens[0]) ** 2)
