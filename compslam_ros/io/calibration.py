@@ -60,7 +60,7 @@ def camera_from_info(name: str, info: Any, rectified: bool = False) -> Camera:
         camera = replace(
             camera, width=roi.width, height=roi.height, cx=camera.cx - roi.x_offset, cy=camera.cy - roi.y_offset
         )
-    return replace(camera, T_base_camera=_rigid(T))
+    return replace(camera, T_base_camera=rigid(T))
 
 
 def resized(camera: Camera, width: int, height: int) -> Camera:
@@ -76,9 +76,9 @@ def read_kalibr(paths: Sequence[str | Path]) -> Kalibr:
     """Camera chains and IMU files, in any order."""
     kalibr = Kalibr()
     for path in paths:
-        content = _lower_keys(read_yaml(Path(path).expanduser()))
-        sections = {key: _lower_keys(value) for key, value in content.items() if key[:3] == "cam" and key[3:].isdigit()}
-        imu = _lower_keys(content.get("imu0", content))
+        content = lower_keys(read_yaml(Path(path).expanduser()))
+        sections = {key: lower_keys(value) for key, value in content.items() if key[:3] == "cam" and key[3:].isdigit()}
+        imu = lower_keys(content.get("imu0", content))
         has_imu = not imu.keys().isdisjoint(_NOISE_SETTINGS)
         if not sections and not has_imu:
             raise CompslamError(f"{path} has neither cam0 nor an IMU's noise. Give a file that Kalibr reads or wrote.")
@@ -116,12 +116,12 @@ def camera_from_kalibr(name: str, section: dict[str, Any]) -> Camera:
 def matrix_from_kalibr(section: dict[str, Any], key: str) -> Array:
     """Four rows, 16 numbers, or OpenCV's matrix. Raises ValueError if it is no rigid transform."""
     try:
-        return _rigid(np.reshape(_numbers(section, key, 16), (4, 4)))
+        return rigid(np.reshape(_numbers(section, key, 16), (4, 4)))
     except ValueError as error:
         raise ValueError(f"{key} is no 4x4 transform: {error}") from None
 
 
-def _lower_keys(section: Any) -> dict[str, Any]:
+def lower_keys(section: Any) -> dict[str, Any]:
     return {str(key).strip().lower(): value for key, value in section.items()} if isinstance(section, dict) else {}
 
 
@@ -140,7 +140,7 @@ def _numbers(section: dict[str, Any], key: str, count: int | None = None) -> lis
     return values.tolist()
 
 
-def _rigid(T: Array) -> Array:
+def rigid(T: Array) -> Array:
     R = T[:3, :3]
     if not (np.abs(R @ R.T - np.eye(3)).max() < 0.01 and np.linalg.det(R) > 0 and np.allclose(T[3], [0, 0, 0, 1])):
         raise ValueError("its rotation or its last row is wrong")

@@ -24,7 +24,6 @@ _REMEMBERED = 2000
 class Timing:
     """What the first messages of a stream say of its clock."""
 
-    typical_ns: int
     period_ns: int
     latency_ns: int
     """Arrival minus stamp, of the quickest messages."""
@@ -38,7 +37,6 @@ class Timing:
         steps = np.sort(np.diff(np.unique(stamps)))
         period_ns = int(steps[(len(steps) - 1) // 2]) if len(steps) else 100 * _MS
         return cls(
-            int(np.sort(stamps)[len(stamps) // 2]),
             period_ns,
             int(np.sort(arrivals - stamps)[len(stamps) // 10]),
             is_stamped,
@@ -89,7 +87,7 @@ class StreamClock(Generic[Item]):
         `content` is any small part of the message that tells a copy from a new measurement.
         """
         if not self._recent:
-            if abs(raw_ns - self.timing.typical_ns) > _LONGEST_GAP_NS and arrival_ns is not None:
+            if arrival_ns is not None and abs(arrival_ns - raw_ns - self.timing.latency_ns) > _LONGEST_GAP_NS:
                 return self._drop()
             self._first_ns, self._steps_seen = raw_ns + self.offset_ns, len(self._shared.steps)
             return [self._accept(raw_ns, arrival_ns, content, item)]

@@ -1,5 +1,6 @@
 """Turns the messages of the chosen topics into measurements: in SI units, on one clock, each only once."""
 
+from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,12 +10,12 @@ import numpy as np
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.errors import CompslamError
-from compslam_ros.core.measurements import NS_PER_S, Image, ImuSample, Measurement
+from compslam_ros.core.measurements import NS_PER_S, Image, ImuSample, Measurement, Scan
 from compslam_ros.core.rig import Camera, Rig
 from compslam_ros.io.clocks import SharedClock, StreamClock, Timing
 from compslam_ros.io.messages import imu, wire
 from compslam_ros.io.messages.images import decode_pixels
-from compslam_ros.io.messages.point_times import PointTimes
+from compslam_ros.io.messages.point_times import MAX_RAW_SMEAR, PointTimes, smear
 from compslam_ros.io.messages.poses import child_frame, decode_pose
 from compslam_ros.io.topics import Topics
 
@@ -71,6 +72,8 @@ class Decoder:
         }
         if self.topics.lidar and found.point_times:
             self._decoders[self.topics.lidar] = partial(self._scan, found.point_times)
+        self._smeared: deque[bool] = deque(maxlen=3)
+        self._scan_count = 0
 
     @property
     def has_looped(self) -> bool:
@@ -138,7 +141,16 @@ class Decoder:
         if len(scan.points) == 0:
             self._warn(f"{topic} empty", f"{topic} has clouds without a single return.")
             return []
+        self._scan_count += 1
+        if point_times.is_doubtful and self._scan_count % 5 == 0:
+            self._watch_smear(point_times, topic, scan)
         return self._restamped(topic, scan, arrival_ns, scan.points[:4].tobytes())
+
+    def _watch_smear(self, point_times: PointTimes, topic: str, scan: Scan) -> None:
+        self._smeared.append(smear(scan.points[::3]) > 2 * MAX_RAW_SMEAR)
+        if sum(self._smeared) == self._smeared.maxlen:
+            self._decoders[topic] = partial(self._scan, PointTimes("none", point_times.period_s))
+            self._warn(f"{topic} skew", f"{topic} turns out to be deskewed already. Set input.point_times to none.")
 
     def _image(self, camera: Camera, topic: str, message: Any, arrival_ns: int | None) -> list[Measurement]:
         message = wire.deserialize(message, self.topics.types[topic])

@@ -46,6 +46,12 @@ class FrameTree:
             except CompslamError:
                 continue
 
+    def with_link(self, parent: str, child: str, T_parent_child: Array) -> "FrameTree":
+        tree = FrameTree()
+        tree.links = dict(self.links)
+        tree.add(parent, child, T_parent_child, "settings")
+        return tree
+
     @property
     def frames(self) -> set[str]:
         return {frame for pair in self.links for frame in pair}

@@ -9,7 +9,9 @@ from pathlib import Path
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.measurements import NS_PER_S, Measurement
 from compslam_ros.core.settings import InputSettings
-from compslam_ros.io.bags.bag import Bag
+from compslam_ros.io.bags.bag import Bag, is_bag
+from compslam_ros.io.checks.self_check import Findings, self_check
+from compslam_ros.io.folders import Folder
 from compslam_ros.io.decoder import Decoder
 from compslam_ros.io.entries import topic_name
 from compslam_ros.io.messages import wire
@@ -22,14 +24,14 @@ _PACKETS = ("VelodyneScan", "PacketMsg", "PandarScan", "UdpFrame", "RslidarPacke
 
 
 class Recording:
-    def __init__(self, source: Source, decoder: Decoder) -> None:
+    def __init__(self, source: Source, decoder: Decoder, warnings: Sequence[str] = ()) -> None:
         self.source, self.interpretation = source, decoder.interpretation
         self.rig, self.topics = decoder.rig, decoder.topics
         self.start_ns, self.end_ns = source.start_ns, source.end_ns
         """Of arrival, on the recorder's clock, which need not be that of the stamps."""
         self.position_ns = source.start_ns
         """The arrival time of the latest measurement."""
-        self._warnings = decoder.take_warnings()
+        self._warnings = [*decoder.take_warnings(), *warnings]
 
     @property
     def warnings(self) -> list[str]:
@@ -56,20 +58,25 @@ class Recording:
 
 
 def open_source(path: Path) -> Source:
-    return Bag(path)
+    return Folder(path) if path.is_dir() and not is_bag(path) and not (path / "metadata.yaml").exists() else Bag(path)
 
 
 def open_recording(path: Path, settings: InputSettings, ignore: Sequence[str] = ()) -> Recording:
     """Whatever makes the recording unusable is raised here, before any work."""
     source = open_source(path)
     try:
-        return Recording(source, usable_decoder(survey_source(source, settings, ignore)))
+        survey = survey_source(source, settings, ignore)
+        require_usable(survey)
+        findings = self_check(source, survey) if settings.self_check else Findings()
+        if findings.refusal:
+            raise CompslamError(f"{findings.refusal} (input.self_check=false runs it as it is.)")
+        return Recording(source, survey.decoder(findings.applied_to(settings)), findings.warnings)
     except BaseException:
         source.close()
         raise
 
 
-def usable_decoder(survey: Survey) -> Decoder:
+def require_usable(survey: Survey) -> None:
     topics = survey.topics
     if not topics.lidar and not (topics.cameras and topics.vtio_imu):
         if packets := [name for name, kind in topics.types.items() if kind.endswith(_PACKETS)]:
@@ -80,10 +87,8 @@ def usable_decoder(survey: Survey) -> Decoder:
         raise CompslamError(
             f"nothing is usable in {found:.300}. Give a bag with point clouds, or with a calibrated camera and an IMU."
         )
-    decoder = survey.decoder()
-    if not topics.lidar and not decoder.rig.cameras:
+    if not topics.lidar and not survey.decoder().rig.cameras:
         raise CompslamError(survey.missing()[0])
-    return decoder
 
 
 def survey_source(source: Source, settings: InputSettings, ignore: Sequence[str] = ()) -> Survey:

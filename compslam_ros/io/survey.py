@@ -84,13 +84,13 @@ class Survey:
                 f"{name}: {self._errors[name]}" if name in self._errors else f"messages on {name}" for name in unheard
             ]
         try:
-            return _Reasoning(self).interpretation_and_gaps()[1]
+            return _Reasoning(self, self.settings).interpretation_and_gaps()[1]
         except CompslamError as error:
             return [str(error)]
 
-    def decoder(self) -> Decoder:
+    def decoder(self, settings: InputSettings | None = None) -> Decoder:
         """Cameras and priors that the settings do not name are left out, with a warning, if they cannot be used."""
-        return Decoder(_Reasoning(self).interpretation_and_gaps()[0])
+        return Decoder(_Reasoning(self, settings or self.settings).interpretation_and_gaps()[0])
 
     def has_heard(self, name: str) -> bool:
         return bool(self._samples[name])
@@ -130,8 +130,8 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
 class _Reasoning:
     """One attempt to make sense of what a survey has seen so far."""
 
-    def __init__(self, survey: Survey) -> None:
-        self._survey, self._topics, self._settings = survey, survey.topics, survey.settings
+    def __init__(self, survey: Survey, settings: InputSettings) -> None:
+        self._survey, self._topics, self._settings = survey, survey.topics, settings
         self._warnings = list(survey.topics.warnings)
         self._gaps: list[str] = []
 

@@ -61,6 +61,11 @@ def decode_text(data: bytes, name: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").translate(_LOOKALIKES)
 
 
+def stamp_unit_ns(stamp: float) -> int:
+    """Seconds, ms, us or ns, by size: no clock reads 10^11 seconds."""
+    return next((10**9 // 1000**k for k in range(3) if abs(stamp) < 1e11 * 1000**k), 1)
+
+
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 

@@ -11,7 +11,7 @@ from compslam_ros.core.geometry import quaternion_xyzw, rotation_from_quaternion
 from compslam_ros.core.measurements import NS_PER_S
 from compslam_ros.core.trajectory import Trajectory
 from compslam_ros.io import limits
-from compslam_ros.io.text import Row, Table, file_errors, read_table
+from compslam_ros.io.text import Row, Table, file_errors, read_table, stamp_unit_ns
 
 _KITTI_COLUMNS = 12
 _KITTI_PERIOD_NS = NS_PER_S // 10
@@ -88,12 +88,11 @@ def _unnamed_columns(first: Row, unit_ns: int) -> list[int]:
 
 
 def _stamp_unit_ns(table: Table, column: int) -> int:
-    """As the header says; else by size, since no clock reads 10^11 seconds."""
+    """As the header says; else by size."""
     named = re.search(r"[\[(_ ](ns|us|ms)\b", table.header[column]) if column < len(table.header) else None
     if named:
         return {"ns": 1, "us": 10**3, "ms": 10**6}[named[1]]
-    size = abs(table.rows[-1].number(column))
-    return NS_PER_S if size < 1e11 else 10**6 if size < 1e14 else 10**3 if size < 1e17 else 1
+    return stamp_unit_ns(table.rows[-1].number(column))
 
 
 def _check_position(row: Row, position: Array) -> None:

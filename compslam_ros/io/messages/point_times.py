@@ -20,6 +20,8 @@ _SAME_SIZE_TYPE = {"f4": "u4", "u4": "f4", "i4": "f4", "f8": "u8"}
 _USUAL_PERIOD_S = 0.1
 _SIMULATION_TIME_NS = 10**6 * NS_PER_S
 _TURN = 2 * np.pi
+MAX_RAW_SMEAR = 0.15
+"""Real raw sweeps measure 0.03 to 0.05, and deskewed ones in motion 0.15 to 0.6."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class PointTimes:
     """What the times count from; or, if they do not say, the point at which the header is stamped."""
     remark: str = ""
     """For the user, where the meaning had to be inferred."""
+    is_doubtful: bool = False
+    """At rest, deskewed clouds look like raw ones. Only motion will tell."""
 
     def describe(self) -> str:
         origin = {"header": "from the header stamp", "epoch": "absolute"}.get(
@@ -176,22 +180,22 @@ def _without_field(topic: str, messages: list[Any], instant: PointTimes, insist:
         reason, cure = "their order does not tell them", ""
     elif stamp_ns(messages[0]) < _SIMULATION_TIME_NS:
         reason = "its stamps are a simulator's"
-    elif not all(lies_on_cones(points) for _, points, _ in clouds):
+    elif np.median([smear(points) for _, points, _ in clouds]) > MAX_RAW_SMEAR:
         reason = "its points seem deskewed already"
     else:
         remark = "has no point times; azimuth gives them. If it is deskewed already, set input.point_times to none."
-        return replace(sweep, source="azimuth", remark=remark)
+        return replace(sweep, source="azimuth", remark=remark, is_doubtful=True)
     return replace(instant, remark=f"has no point times and {reason}, so its clouds are not deskewed.{cure}")
 
 
-def lies_on_cones(points: Array) -> bool:
-    """Each beam of a spinning LiDAR keeps its elevation. Deskewing a moving one smears the beams together."""
+def smear(points: Array) -> float:
+    """The share of all elevations that the points use. A spinning LiDAR's beams keep theirs, unless deskewed in motion."""
     horizontal = np.hypot(points[:, 0], points[:, 1])
     far = horizontal >= np.median(horizontal)
     bins = np.rint(np.degrees(np.arctan2(points[far, 2], horizontal[far])) / 0.02).astype(int)
     counts = np.sort(np.bincount(bins - bins.min()))[::-1]
     needed = np.searchsorted(np.cumsum(counts), 0.9 * len(bins)) + 1
-    return bool(needed <= 0.15 * len(counts) + 1 and needed * 10 < len(bins))
+    return float((needed - 1) / min(len(counts), len(bins)))
 
 
 def _turns(message: Any, points: Array, columns: Array) -> Array | None:

@@ -1,0 +1,1 @@
+"""Checks of a recording against itself, which find what no single message gives away."""

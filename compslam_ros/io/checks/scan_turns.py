@@ -1,0 +1,119 @@
+"""How the LiDAR turned from one scan to the next, by its points alone.
+
+The odometry cannot serve here: it deskews with the very gyroscope and extrinsic that are in doubt. Instead, the turn
+is fitted as a parabola over the sweep, which absorbs the skew and also measures it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from compslam_ros.core.arrays import Array
+from compslam_ros.core.geometry import exp_rotation, log_rotation
+from compslam_ros.core.measurements import NS_PER_S, Scan
+
+_VOXELS_M = (2.0, 0.8)
+_STEPS = 4
+_TARGET_POINTS = 8000
+_SOURCE_POINTS = 2000
+_NEAREST_M = 1.0
+_FEWEST_MATCHES = 200
+# Translation, turn, and the turn's slope and curvature over the sweep: how far each may be expected to go.
+_PRIOR_INFORMATION = np.repeat([3.0, 0.5, 0.05, 0.05], 3) ** -2
+
+
+@dataclass(frozen=True)
+class Turn:
+    start_ns: int
+    end_ns: int
+    """The middles of the two sweeps."""
+    sweep_s: float
+    rotation: Array
+    """The rotation vector between the middles."""
+    slope: Array
+    """How much more the ends of the sweeps are apart than their starts. Zero if the clouds are deskewed."""
+    sigma_rad: float
+    """Of the rotation, about its least certain axis."""
+
+
+def scan_turns(scans: Sequence[Scan]) -> list[Turn]:
+    """For each pair of successive scans that could be registered."""
+    turns = []
+    translation = np.zeros(3)
+    for earlier, later in pairwise(scans):
+        if later.stamp_ns - earlier.stamp_ns < NS_PER_S and (result := _register(earlier, later, translation)):
+            turn, translation = result
+            turns.append(turn)
+    return turns
+
+
+def _sweep_s(scan: Scan) -> float:
+    return 0.0 if scan.offsets_s is None else -float(scan.offsets_s.min())
+
+
+def _middle_ns(scan: Scan) -> int:
+    return scan.stamp_ns - round(_sweep_s(scan) / 2 * NS_PER_S)
+
+
+def _sample(scan: Scan, count: int) -> tuple[Array, Array]:
+    """Points, and their phases in the sweep from -0.5 to 0.5. Drawn at random, as a stride could pick one beam."""
+    size = len(scan.points)
+    chosen = np.random.default_rng(0).integers(size, size=count) if size > count else np.arange(size)
+    chosen = chosen[np.linalg.norm(scan.points[chosen], axis=1) > _NEAREST_M]
+    phases = np.zeros(len(chosen)) if scan.offsets_s is None else scan.offsets_s[chosen] / _sweep_s(scan) + 0.5
+    return scan.points[chosen].astype(float), phases[:, None]
+
+
+def _keys(points: Array, voxel_m: float) -> Array:
+    return np.floor(points / voxel_m + 0.37).astype(np.int64) @ np.array([1 << 40, 1 << 20, 1])
+
+
+class _Planes:
+    """One plane for each voxel whose points spread in two directions."""
+
+    def __init__(self, points: Array, voxel_m: float) -> None:
+        self._voxel_m = voxel_m
+        self._keys, voxel, counts = np.unique(_keys(points, voxel_m), return_inverse=True, return_counts=True)
+        self.centres = np.stack([np.bincount(voxel, axis) for axis in points.T], axis=1) / counts[:, None]
+        spread = (points - self.centres[voxel]).T
+        moments = np.stack([np.bincount(voxel, a * b) for a in spread for b in spread], axis=1) / counts[:, None]
+        variances, axes = np.linalg.eigh(moments.reshape(-1, 3, 3))
+        self.normals, self.variances = axes[:, :, 0], variances[:, 0] + 0.01**2
+        self._is_plane = (counts >= 6) & (variances[:, 1] > np.maximum(4 * self.variances, (voxel_m / 12) ** 2))
+
+    def match(self, points: Array) -> tuple[Array, Array]:
+        """The indices of the points that fall on a plane, and of their planes."""
+        keys = _keys(points, self._voxel_m)
+        voxel = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+        found = np.flatnonzero((self._keys[voxel] == keys) & self._is_plane[voxel])
+        return found, voxel[found]
+
+
+def _register(earlier: Scan, later: Scan, translation: Array) -> tuple[Turn, Array] | None:
+    target, (points, phases) = _sample(earlier, _TARGET_POINTS)[0], _sample(later, _SOURCE_POINTS)
+    if min(len(target), len(points)) < _FEWEST_MATCHES:
+        return None
+    R, bend = np.eye(3), np.zeros(6)
+    for voxel_m in _VOXELS_M:
+        planes = _Planes(target, voxel_m)
+        for step in range(_STEPS):
+            turned = (points + np.cross(phases * bend[:3] + phases**2 * bend[3:], points)) @ R.T
+            found, plane = planes.match(turned + translation)
+            if len(found) < _FEWEST_MATCHES:
+                return None
+            normals, phase = planes.normals[plane], phases[found]
+            residuals = np.einsum("ni,ni->n", turned[found] + translation - planes.centres[plane], normals)
+            variances = planes.variances[plane] + (voxel_m / 10 / 2**step) ** 2
+            weights = 1 / (variances + residuals**2 / 4)
+            lever = np.cross(points[found], normals @ R)
+            J = np.hstack([normals, lever, phase * lever, phase**2 * lever])
+            hessian = J.T @ (weights[:, None] * J) + np.diag(_PRIOR_INFORMATION)
+            gradient = J.T @ (weights * residuals) + np.r_[np.zeros(6), _PRIOR_INFORMATION[6:] * bend]
+            change = -np.linalg.solve(hessian, gradient)
+            translation, R, bend = translation + change[:3], R @ exp_rotation(change[3:6]), bend + change[6:]
+    sigma_rad = float(np.sqrt(np.linalg.eigvalsh(np.linalg.inv(hessian)[3:6, 3:6])[-1]))
+    return Turn(
+        _middle_ns(earlier), _middle_ns(later), _sweep_s(later), log_rotation(R), bend[:3], sigma_rad
+    ), translation
