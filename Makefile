@@ -1,0 +1,58 @@
+PYTHON ?= python3
+VENV ?= .venv
+DEMO ?= out/demo
+
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+# The venv brings its own ROS 2, which a sourced one would crash.
+unexport PYTHONPATH LD_LIBRARY_PATH AMENT_PREFIX_PATH RMW_IMPLEMENTATION
+
+.PHONY: demo test lint setup ros pins
+
+demo: setup
+	rm -rf "$(DEMO)/course" "$(DEMO)/run"
+	$(BIN)/compslam simulate demo --out "$(DEMO)/course"
+	$(BIN)/compslam run "$(DEMO)/course/bag" --out "$(DEMO)/run"
+
+test: lint
+	$(BIN)/python -m pytest
+
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The command line alone.
+setup: $(VENV)/.package
+
+# With ROS 2 from wheels, for `compslam launch` on a machine without ROS.
+ros: $(VENV)/.ros
+
+# Bring constraints.txt in line with setup.py, for every supported Python. Delete the file first to upgrade.
+pins: setup
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip compile setup.py --quiet --all-extras --universal --python-version 3.10 \
+		--no-annotate --custom-compile-command "make pins" --output-file constraints.txt
+
+$(BIN)/pip:
+	$(PYTHON) -c "import ensurepip" 2>/dev/null || .ci/install_system_packages.sh python3-venv
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.package: setup.py $(wildcard constraints.txt) | $(BIN)/pip
+	.ci/install_system_packages.sh libusb-1.0-0 libgl1 libegl1 libgomp1
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/.ros: $(VENV)/.package
+	.ci/install_system_packages.sh cmake g++
+	$(BIN)/python -c "import os, sysconfig; exit(not os.path.exists(sysconfig.get_path('include') + '/Python.h'))" \
+		|| .ci/install_system_packages.sh python3-dev
+	$(INSTALL) ".[ros]"
+	$(BIN)/python -c "import tf2_msgs" 2>/dev/null || .ci/install_tf2_msgs.sh $(VENV) >/dev/null
+	touch $@
+
+$(VENV)/.tools: $(VENV)/.ros
+	$(INSTALL) ".[test,lint]"
+	touch $@
