@@ -1,1 +1,1 @@
-"""The ROS 2 nodes: thin shells over the stages, and the only code that imports rclpy."""
+"""The ROS 2 driver: one process for each stage, chained by topics. Only `graph` and `supervisor` work without rclpy."""

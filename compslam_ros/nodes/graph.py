@@ -1,0 +1,70 @@
+"""The graph of nodes, described once for `launch/compslam.launch.py` and for `compslam launch`."""
+
+import re
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from compslam_ros.core.errors import CompslamError
+from compslam_ros.core.measurements import LIDAR_MAPPING, LIDAR_ODOMETRY, VTIO
+from compslam_ros.core.settings import Settings
+from compslam_ros.nodes.catalog import PLAYER
+from compslam_ros.nodes.parameters import changed_parameters
+
+REFUSED = 2
+"""The exit code of a node that cannot work with its settings. Starting it again would not help."""
+SAVING_PATIENCE_S = 120
+
+SWITCHES = {
+    VTIO: (True, "Visual-thermal-inertial odometry; it idles without a camera."),
+    "map_client": (True, "Record the mission, close loops, relocalise, and talk to a map server."),
+    "map_server": (False, "Merge the maps of several robots."),
+    "scoring": (False, "Score artifact reports."),
+}
+"""Whether each optional node runs by default, and what it does."""
+_IN_ORDER_OF_DATA = (VTIO, LIDAR_ODOMETRY, LIDAR_MAPPING, "map_client", "map_server", "scoring")
+
+
+@dataclass(frozen=True)
+class NodeSpec:
+    name: str
+    namespace: str
+    parameters: dict[str, Any]
+
+    def ends_graph(self, exit_code: int) -> bool:
+        """Otherwise the node is started again."""
+        return self.name == PLAYER or exit_code == REFUSED
+
+
+def describe_graph(
+    settings: Settings, switches: dict[str, bool], namespace: str = "", bag: str = "", rate: float = 1.0, out: str = ""
+) -> list[NodeSpec]:
+    namespace = namespace.strip("/")
+    if namespace and not re.fullmatch(r"[A-Za-z]\w*(/[A-Za-z]\w*)*", namespace, re.ASCII):
+        raise CompslamError(
+            f"{namespace!r} cannot be a namespace. Use letters, digits and underscores, such as robot_1."
+        )
+    if not rate >= 0:
+        raise CompslamError(f"the rate cannot be {rate}. Give 1 for real time, or 0 for as fast as the nodes can go.")
+    if bag and not Path(bag).expanduser().exists():
+        raise CompslamError(f"{bag} does not exist. Give a ROS 2 bag's folder, or an .mcap, .db3 or .bag file.")
+    is_on = {name: default for name, (default, _) in SWITCHES.items()} | switches
+    is_on[LIDAR_ODOMETRY] = settings.ros.lidar_odometry
+    names = [name for name in _IN_ORDER_OF_DATA if is_on.get(name, True)]
+    parameters = changed_parameters(settings)
+    # By default a robot that restarts must not overwrite its last run.
+    new_folder = Path(settings.ros.out, namespace, time.strftime("%Y-%m-%d_%H-%M-%S"))
+    parameters["ros.out"] = str(Path(out or parameters.get("ros.out", new_folder)).expanduser().absolute())
+    nodes = [NodeSpec(name, f"/{namespace}", parameters | ({"use_sim_time": True} if bag else {})) for name in names]
+    if bag:
+        playback = {"bag": str(Path(bag).expanduser().absolute()), "rate": float(rate), "nodes": names}
+        nodes.append(NodeSpec(PLAYER, f"/{namespace}", parameters | playback))
+    return nodes
+
+
+def rviz_arguments(config_folder: Path, settings: Settings, namespace: str) -> list[str]:
+    """The configuration's topics are relative, so rviz2 only has to run in the robot's namespace."""
+    arguments = ["-d", str(config_folder / "compslam.rviz"), "-f", settings.ros.map_frame, "--ros-args"]
+    arguments += ["-r", f"__ns:=/{namespace.strip('/')}"]
+    return arguments if settings.ros.shared_tf else [*arguments, "-r", "/tf:=tf", "-r", "/tf_static:=tf_static"]

@@ -1,0 +1,67 @@
+"""Runs a graph's processes where launch_ros is absent."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from threading import Event
+
+import yaml
+
+from compslam_ros.nodes.graph import SAVING_PATIENCE_S, NodeSpec
+
+_POLL_S = 0.1
+_SHORTEST_LIFE_S = 2.0
+
+
+def command_line(node: NodeSpec) -> list[str]:
+    command = [sys.executable, "-m", "compslam_ros.nodes", node.name, "--ros-args", "-r", f"__ns:={node.namespace}"]
+    for name, value in node.parameters.items():
+        command += ["-p", f"{name}:={_as_yaml(value)}"]
+    return command
+
+
+def _as_yaml(value: object) -> str:
+    """Text is always quoted, so that ROS takes no folder's name for a number."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(_as_yaml, value))}]"
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else yaml.safe_dump(value).splitlines()[0]
+
+
+def supervise(nodes: Sequence[NodeSpec], stop: Event, say: Callable[[str], None]) -> int:
+    """Until `stop` or the graph's end, after which all nodes save. Returns the exit code for the whole."""
+    running: dict[str, tuple[subprocess.Popen[bytes], float]] = {}
+    exit_code = 0
+    try:
+        for node in nodes:
+            running[node.name] = subprocess.Popen(command_line(node)), time.monotonic()
+        while not stop.wait(_POLL_S):
+            for node in nodes:
+                process, started_s = running[node.name]
+                if (code := process.poll()) is None or stop.is_set():
+                    continue
+                if node.ends_graph(code):
+                    exit_code = code
+                    stop.set()
+                elif time.monotonic() - started_s > _SHORTEST_LIFE_S:
+                    say(f"{node.name} ended with code {code} and is started again")
+                    running[node.name] = subprocess.Popen(command_line(node)), time.monotonic()
+    finally:
+        all_saved = _end([process for process, _ in running.values() if process.poll() is None])
+    return exit_code if exit_code > 0 else int(exit_code < 0 or not all_saved)
+
+
+def _end(processes: Sequence["subprocess.Popen[bytes]"]) -> bool:
+    for process in processes:
+        process.send_signal(signal.SIGTERM)
+    deadline_s = time.monotonic() + SAVING_PATIENCE_S
+    for process in processes:
+        try:
+            process.wait(max(deadline_s - time.monotonic(), 0))
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
+    # A node that is still starting Python has no handler yet, and nothing to save either.
+    return all(process.returncode in (0, -signal.SIGTERM, -signal.SIGINT) for process in processes)
