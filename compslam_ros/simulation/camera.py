@@ -36,6 +36,13 @@ def pixel_rays(camera: Camera) -> Array:
     return rays / np.linalg.norm(rays, axis=1, keepdims=True)
 
 
+def project(camera: Camera, point: Array) -> Array:
+    """The pixel of a point in the camera's frame."""
+    to_pixels = cv2.fisheye.projectPoints if camera.model == "equidistant" else cv2.projectPoints
+    unmoved = np.zeros(3)
+    return to_pixels(point[None, None], unmoved, unmoved, intrinsics(camera), np.array(camera.distortion))[0].ravel()
+
+
 def camera_stream(name: str, camera: Camera, world: World, motion: Motion, rng: np.random.Generator) -> Stream:
     (width, height), K, rays = camera.size, intrinsics(camera), pixel_rays(camera)
     calibration = (np.array(camera.distortion), K.ravel(), np.eye(3).ravel(), np.c_[K, np.zeros(3)].ravel())

@@ -5,11 +5,11 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import yaml
 from pydantic import AfterValidator, Field, PositiveFloat, ValidationError, model_validator
 
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.settings.section import Section
+from compslam_ros.io.text import read_yaml
 
 SHIPPED = Path(__file__).parent / "courses"
 
@@ -152,7 +152,7 @@ def load_course(source: CourseSource) -> Course:
     path = SHIPPED / f"{source}.yaml" if source in shipped_courses() else Path(source)
     if not path.is_file():
         raise CompslamError(f"there is no course '{source}': give a YAML file or one of {', '.join(shipped_courses())}")
-    return _validate(yaml.safe_load(path.read_text()), str(path))
+    return _validate(read_yaml(path), str(path))
 
 
 def _validate(content: Any, origin: str) -> Course:

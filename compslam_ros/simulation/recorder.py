@@ -15,7 +15,6 @@ from compslam_ros.simulation.course import Camera, Course, CourseSource, Imu, Li
 from compslam_ros.simulation.lidar import lidar_stream
 from compslam_ros.simulation.messages import (
     BASE_FRAME,
-    EPOCH_S,
     TYPES,
     Stream,
     header,
@@ -27,6 +26,7 @@ from compslam_ros.simulation.messages import (
 from compslam_ros.simulation.motion import Motion, mount_rotation
 from compslam_ros.simulation.proprioception import imu_stream, odometry_stream
 from compslam_ros.simulation.rock import in_passages
+from compslam_ros.simulation.truth import write_truth
 from compslam_ros.simulation.world import World
 
 _NEVER = QosTime(0, 0)
@@ -54,7 +54,7 @@ def simulate(source: CourseSource, out: Path, progress: Callable[[float], None] 
         out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=out, prefix=".unfinished-") as name:
             unfinished, world = Path(name), World(course)
-            _write_truth(motion, unfinished / "truth.tum")
+            write_truth(course, world, motion, unfinished)
             _write_bag(_streams(course, world, motion), unfinished / "bag", lambda t: progress(t / motion.duration_s))
             for path in unfinished.iterdir():
                 path.replace(out / path.name)
@@ -105,9 +105,3 @@ def _write_bag(streams: list[Stream], path: Path, reached: Callable[[float], Non
                 connections[topic] = bag.add_connection(topic, kind, typestore=TYPES, offered_qos_profiles=qos)
             bag.write(connections[topic], stamp_ns(time_s), TYPES.serialize_cdr(content, kind))
             reached(time_s)
-
-
-def _write_truth(motion: Motion, path: Path) -> None:
-    t = np.arange(0, motion.duration_s, 0.005)
-    rotation, position = motion.pose(t)
-    np.savetxt(path, np.c_[EPOCH_S + t, position, rotation.as_quat()], fmt="%.6f")

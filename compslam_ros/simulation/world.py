@@ -9,6 +9,8 @@ from compslam_ros.simulation.course import Course
 from compslam_ros.simulation.people import Walker
 
 ARTIFACT_RADIUS_M = 0.15
+_SAMPLES_A_TRIANGLE = 8
+_MOST_WALL_POINTS = 2_000_000
 
 
 class World:
@@ -17,13 +19,22 @@ class World:
         self.fiducials = course.fiducials
         self._walkers = [Walker(person) for person in course.people]
         self._scene = o3d.t.geometry.RaycastingScene()
-        tiles = list(rock.meshes(course.passages, self.noise_table))
-        self.wall_points = np.concatenate([vertices for vertices, _ in tiles])
-        for vertices, triangles in tiles:
-            self._scene.add_triangles(vertices, triangles)
+        self._tiles = list(rock.meshes(course.passages, self.noise_table))
+        for vertices, triangles in self._tiles:
+            self._scene.add_triangles(o3d.core.Tensor(vertices), o3d.core.Tensor(triangles))
         for artifact in course.artifacts:
             ball = o3d.t.geometry.TriangleMesh.create_sphere(ARTIFACT_RADIUS_M, 8)
-            self._scene.add_triangles(ball.translate(list(artifact.xyz)))
+            self._scene.add_triangles(ball.translate(o3d.core.Tensor(np.array(artifact.xyz))))
+
+    @property
+    def wall_points(self) -> Array:
+        """Points all over the rock's surface: about 5 cm apart, or farther in a large course."""
+        corners = np.concatenate([vertices[triangles] for vertices, triangles in self._tiles])
+        areas = np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1)
+        rng, count = np.random.default_rng(0), min(_SAMPLES_A_TRIANGLE * len(corners), _MOST_WALL_POINTS)
+        covered = np.cumsum(areas, dtype=float)
+        chosen = np.searchsorted(covered, (np.arange(count) + 0.5) / count * covered[-1])
+        return np.einsum("nc,ncj->nj", rng.dirichlet(np.ones(3), count), corners[chosen])
 
     def cast(self, origins: Array, directions: Array, time_s: float | None = None) -> tuple[Array, Array]:
         """The range along each unit ray, and the cosine of its angle of incidence. Without a time, nobody is about."""

@@ -1,0 +1,68 @@
+"""`compslam score` and `compslam fiducials`."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from compslam_ros.core.errors import CompslamError
+
+SIGHTINGS = typer.Option(help="The .artifacts file: what the robot saw, and when.")
+SURVEY = typer.Option(help="The artifacts' true positions: rows of `label x y z`, or DARPA's YAML.")
+FIDUCIALS = typer.Option(help="The fiducials' true positions: rows of `label x y z`.")
+AsJson = Annotated[bool, typer.Option("--json", help="Print the results as JSON.")]
+
+
+def score(
+    estimates: Annotated[list[Path], typer.Argument(help="Trajectories, or folders that `compslam run` wrote.")],
+    sightings: Annotated[Path, SIGHTINGS],
+    survey: Annotated[Path, SURVEY],
+    fiducials: Annotated[Path, FIDUCIALS],
+    as_json: AsJson = False,
+) -> None:
+    """Score artifact sightings as in the DARPA Subterranean Challenge; a run's folder also after loop closure."""
+    from compslam_ros.evaluation import runs, tables
+
+    truth, scored = runs.read_truth([], sightings, survey, fiducials), runs.read_runs(estimates)
+    for run in scored:
+        runs.evaluate(run, truth, runs.Method())
+    if as_json:
+        print(json.dumps(runs.results_json(scored)))
+    else:
+        reports = [tables.artifact_table(run, run.trajectory.stamps_ns[0]) for run in scored if run.trajectory]
+        print(*reports, *tables.result_tables(scored), sep="\n\n")
+    for problem in tables.problems(scored):
+        print(f"warning: {problem}", file=sys.stderr)
+
+
+def fiducials(
+    bag: Annotated[Path, typer.Argument(help="A recording with a calibrated camera.")],
+    size: Annotated[float, typer.Option(help="The side of a tag's black square, in metres.")],
+    out: Annotated[Path, typer.Option(help="The .artifacts file to make or add to.")],
+    family: Annotated[str, typer.Option(help="The AprilTag family: 36h11, 36h10, 25h9 or 16h5.")] = "36h11",
+    config: Annotated[Path | None, typer.Option(help="Settings, as for `compslam run`.")] = None,
+    overrides: Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One setting.")] = None,
+) -> None:
+    """Find the AprilTags in a recording's images, and write the best sighting of each."""
+    from compslam_ros.core.measurements import Image
+    from compslam_ros.evaluation.artifact_files import append_sightings, read_sightings
+    from compslam_ros.evaluation.tags import TagFinder
+    from compslam_ros.io.recording import open_recording
+    from compslam_ros.io.settings_file import load_settings
+
+    settings = load_settings(config, overrides or ()).input
+    known = {sighting.label for sighting in read_sightings(out)} if out.is_file() and out.stat().st_size else set()
+    with open_recording(bag, settings) as recording:
+        finder = TagFinder(recording.interpretation, size, family)
+        append_sightings(out, [])  # A bad path shows now, not after the whole recording.
+        for measurement in recording.measurements():
+            if isinstance(measurement, Image):
+                finder.add(measurement)
+    found = finder.sightings()
+    if not found:
+        raise CompslamError(f"no AprilTag of the family {family} shows in {bag}. Try another --family.")
+    append_sightings(out, [sighting for sighting in found if sighting.label not in known])
+    for sighting in found:
+        print(f"{sighting.label}: {'was already in' if sighting.label in known else 'added to'} {out}")

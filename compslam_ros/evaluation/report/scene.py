@@ -1,0 +1,86 @@
+"""The data of the report's 3D view, thinned so that the page stays small however long the run."""
+
+import base64
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from compslam_ros.core.arrays import Array
+from compslam_ros.core.geometry import transform_points
+from compslam_ros.core.measurements import NS_PER_S
+from compslam_ros.core.trajectory import Trajectory
+from compslam_ros.evaluation.runs import Run, Truth
+from compslam_ros.evaluation.sources import carriers_at, output_spans
+
+MOST_POINTS = 500_000
+_MOST_POSES = 4000
+TRUTH_COLOUR = "#ffffff"
+
+
+def thinned(count: int, most: int) -> Array:
+    """Evenly spread indices, the first and the last among them."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def scene(runs: Sequence[Run], colours: Sequence[str], truth: Truth, origin_ns: int) -> dict[str, Any]:
+    """All in the truth's frame, where there is one. The map and the artifacts are those of the first run."""
+    paths = [_run_path(run, colour, origin_ns) for run, colour in zip(runs, colours, strict=True) if run.trajectory]
+    if truth.trajectory:
+        paths.append({"name": "truth", "colour": TRUTH_COLOUR, "truth": True, **_path(truth.trajectory, origin_ns)})
+    mapped = next((run for run in runs if run.points is not None), None)
+    return {"paths": paths, "cloud": mapped and _cloud(mapped), "marks": list(marks(runs[0]))}
+
+
+def _path(trajectory: Trajectory, origin_ns: int, T: Array | None = None) -> dict[str, Any]:
+    kept = thinned(len(trajectory), _MOST_POSES)
+    positions = trajectory.positions[kept] if T is None else transform_points(T, trajectory.positions[kept])
+    return {
+        "t": ((trajectory.stamps_ns[kept] - origin_ns) / NS_PER_S).round(2).tolist(),
+        "xyz": positions.round(3).tolist(),
+    }
+
+
+def _run_path(run: Run, colour: str, origin_ns: int) -> dict[str, Any]:
+    assert run.trajectory
+    path = {"name": run.name, "colour": colour, **_path(run.trajectory, origin_ns, run.T_truth_estimate)}
+    stamps_ns = run.trajectory.stamps_ns[thinned(len(run.trajectory), _MOST_POSES)]
+    if spans := output_spans(run.summary):
+        path["by"] = carriers_at(spans, stamps_ns)
+    if run.error:
+        path["error"] = np.interp(stamps_ns, run.error.stamps_ns, run.error.errors_m).round(4).tolist()
+    return path
+
+
+def _cloud(run: Run) -> dict[str, Any]:
+    assert run.points is not None
+    kept = thinned(len(run.points), MOST_POINTS)
+    points = transform_points(
+        run.map_error.T_truth_estimate if run.map_error else run.T_truth_estimate, run.points[kept]
+    )
+    low = points.min(axis=0)
+    step_m = max(float((points - low).max()), 1) / np.iinfo(np.uint16).max
+    cloud = {"low": low.tolist(), "step": step_m, "xyz": _packed(((points - low) / step_m).round(), "<u2")}
+    if run.map_error:
+        distances_m = run.map_error.distances_m[kept].clip(max=10)
+        top_m = max(float(f"{np.percentile(distances_m, 99):.1g}"), 0.01)
+        cloud |= {"errorTop": top_m, "error": _packed(255 * (distances_m / top_m).clip(max=1), "u1")}
+    return cloud
+
+
+def _packed(values: Array, dtype: str) -> str:
+    return base64.b64encode(values.astype(dtype).tobytes()).decode()
+
+
+def marks(run: Run) -> Iterator[dict[str, Any]]:
+    """Surveyed artifacts and fiducials, and the reports, in the frame in which the run is shown."""
+    if run.score is None or run.score.T_darpa_map is None:
+        return
+    T_shown_darpa = run.T_truth_estimate @ np.linalg.inv(run.score.T_darpa_map)
+    placed = [("fiducial", each.label, each.position) for each in run.score.survey.fiducials]
+    placed += [("artifact", each.label, each.position) for each in run.score.survey.artifacts]
+    for verdict in run.score.verdicts:
+        if verdict.in_darpa is not None:
+            placed.append(("hit" if verdict.hit else "miss", verdict.report.label, verdict.in_darpa))
+    for kind, label, position in placed:
+        yield {"kind": kind, "label": label, "xyz": transform_points(T_shown_darpa, position).round(3).tolist()}
