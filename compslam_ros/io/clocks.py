@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from compslam_ros.core.arrays import Array
 from compslam_ros.core.measurements import NS_PER_S
 
 Item = TypeVar("Item")
@@ -27,20 +28,29 @@ class Timing:
     period_ns: int
     latency_ns: int
     """Arrival minus stamp, of the quickest messages."""
+    arrival_ns: int
+    """When that was measured."""
     is_stamped: bool
+    keeps_pace: bool
+    """False if the stamps advance faster or slower than the arrivals, as in a playback at another rate."""
 
     @classmethod
     def of(cls, stamps_and_arrivals_ns: Sequence[tuple[int, int]]) -> "Timing":
         stamps, arrivals = np.array(stamps_and_arrivals_ns, np.int64).T
-        is_stamped = len(stamps) < 3 or bool(np.ptp(stamps) > NS_PER_S // 1000 or np.ptp(arrivals) < NS_PER_S // 10)
+        is_stamped = len(stamps) < 3 or bool(np.ptp(stamps) > _MS or np.ptp(arrivals) < 100 * _MS)
         stamps = stamps if is_stamped else arrivals
-        steps = np.sort(np.diff(np.unique(stamps)))
-        period_ns = int(steps[(len(steps) - 1) // 2]) if len(steps) else 100 * _MS
-        return cls(
-            period_ns,
-            int(np.sort(arrivals - stamps)[len(stamps) // 10]),
-            is_stamped,
-        )
+        steps = np.diff(np.unique(stamps))
+        period_ns = _quantile(steps, 0.5) if len(steps) else 100 * _MS
+        half = len(stamps) // 2
+        stamped_ns, waited_ns = (_quantile(ns[half:] - ns[: len(ns) - half], 0.5) for ns in (stamps, arrivals))
+        keeps_pace = abs(stamped_ns - waited_ns) <= 0.3 * abs(stamped_ns) + 50 * _MS
+        latencies = (arrivals - stamps)[arrivals >= arrivals[-1] - 2 * NS_PER_S]
+        return cls(period_ns, _quantile(latencies, 0.15), int(arrivals[-1]), is_stamped, keeps_pace)
+
+
+def _quantile(values: Array, share: float) -> int:
+    """One of the values, since a float would lose nanoseconds."""
+    return int(np.sort(values)[int(share * (len(values) - 1))])
 
 
 def clock_offsets_ns(timings: Mapping[str, Timing], given_ns: Mapping[str, int]) -> dict[str, int]:
@@ -50,12 +60,15 @@ def clock_offsets_ns(timings: Mapping[str, Timing], given_ns: Mapping[str, int])
     """
     latencies = {name: timing.latency_ns - given_ns.get(name, 0) for name, timing in timings.items()}
     on_time = [name for name, latency in latencies.items() if abs(latency) < _OTHER_CLOCK_NS]
-    reference = latencies[(on_time or [name for name in latencies if name in given_ns] or list(latencies))[0]]
-    return {
-        name: latency - reference
-        for name, latency in latencies.items()
-        if abs(latency - reference) >= _OTHER_CLOCK_NS and name not in given_ns
-    }
+    reference = (on_time or [name for name in latencies if name not in given_ns] or list(latencies))[0]
+    offsets_ns = {}
+    for name, timing in timings.items():
+        apart_ns = abs(timing.arrival_ns - timings[reference].arrival_ns)
+        is_paced = timing.keeps_pace and timings[reference].keeps_pace
+        tolerance_ns = _OTHER_CLOCK_NS + 0.3 * apart_ns if is_paced else 60 * NS_PER_S + 10 * apart_ns
+        if name not in given_ns and abs(latencies[name] - latencies[reference]) >= tolerance_ns:
+            offsets_ns[name] = latencies[name] - latencies[reference]
+    return offsets_ns
 
 
 @dataclass

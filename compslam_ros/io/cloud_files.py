@@ -52,7 +52,7 @@ def read_records(path: Path) -> Array:
 
 
 def write_cloud(path: Path, points: Array) -> None:
-    """Binary PLY or PCD, by the suffix. In float32, unless the coordinates are so large that it would lose millimetres."""
+    """Binary PLY or PCD, by the suffix. In float32, unless that would lose millimetres."""
     size = 8 if len(points) and np.abs(points).max() > 16_000 else 4
     if path.suffix.lower() == ".ply":
         properties = "".join(f"property {'float' if size == 4 else 'double'} {axis}\n" for axis in "xyz")

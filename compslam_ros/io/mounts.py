@@ -25,7 +25,7 @@ class Mounts:
         self.warnings: list[str] = []
         self.base = settings.base_frame.strip().lstrip("/")
         self._stereo_frames: set[str] = set()
-        is_default = settings.base_frame == InputSettings().base_frame
+        is_default = settings.base_frame == InputSettings.model_fields["base_frame"].default
         if is_default and self.base not in tree.frames and self.base not in frames.values():
             self.base = tree.root(frames[main])
             self.warnings.append(
@@ -40,7 +40,7 @@ class Mounts:
             raise CompslamError(f"{topic} has an empty frame_id, so its place is unknown. Correct its publisher.")
         if T is None:
             raise CompslamError(
-                f"no fixed transform leads from {self.base} to {frame}, the frame of {topic}. Publish it on /tf_static, "
+                f"no fixed transform leads from {self.base} to {frame}, the frame of {topic}. Put it on /tf_static, "
                 f"or give the extrinsic: --set 'input.extrinsics=[{self.base} {frame} X Y Z ROLL PITCH YAW]'."
             )
         return T

@@ -1,25 +1,30 @@
 """A bag or a data set's folder, as a rig and a stream of measurements."""
 
+import heapq
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
+from operator import itemgetter
 from pathlib import Path
+from typing import Any
 
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.measurements import NS_PER_S, Measurement
 from compslam_ros.core.settings import InputSettings
 from compslam_ros.io.bags.bag import Bag, is_bag
 from compslam_ros.io.checks.self_check import Findings, self_check
-from compslam_ros.io.folders import Folder
 from compslam_ros.io.decoder import Decoder
 from compslam_ros.io.entries import topic_name
+from compslam_ros.io.folders import Folder
 from compslam_ros.io.messages import wire
 from compslam_ros.io.source import Source
 from compslam_ros.io.survey import Survey
 from compslam_ros.io.topics import Topics, choose_topics, is_ours, is_truth
 
 _SURVEY_NS = 2 * NS_PER_S
+_DISPLACED_NS = NS_PER_S // 4
 _PACKETS = ("VelodyneScan", "PacketMsg", "PandarScan", "UdpFrame", "RslidarPacket", "rslidarScan")
 
 
@@ -41,14 +46,32 @@ class Recording:
     def measurements(self) -> Iterator[Measurement]:
         """In arrival order. Within each sensor, stamps rise strictly."""
         decoder = Decoder(self.interpretation)
-        for topic, self.position_ns, message in self.source.messages(self.topics.measured):
-            measurements = decoder.decode(topic, message, self.position_ns)
+        for position_ns, topic, arrival_ns, message in self._messages():
+            self.position_ns = position_ns
+            measurements = decoder.decode(topic, message, arrival_ns)
             yield from measurements
             if len(measurements) != 1:
                 self._warnings += decoder.take_warnings()
                 if decoder.has_looped:
                     break
         self._warnings += decoder.take_warnings()
+
+    def _messages(self) -> Iterator[tuple[int, str, int, Any]]:
+        """A converter may have logged each topic by its own clock. Then the offsets must correct the order as well."""
+        found = self.interpretation
+        first = next(iter(found.timings))
+        late_ns = {name: timing.latency_ns - found.offsets_ns.get(name, 0) for name, timing in found.timings.items()}
+        groups: dict[int, list[str]] = defaultdict(list)
+        for topic in self.topics.measured:
+            delay_ns = late_ns.get(topic, late_ns[first]) - late_ns[first]
+            is_displaced = abs(delay_ns) > _DISPLACED_NS and not found.offsets_ns.keys().isdisjoint((topic, first))
+            groups[delay_ns if is_displaced else 0].append(topic)
+
+        def delayed(delay_ns: int) -> Iterator[tuple[int, str, int, Any]]:
+            for topic, arrival_ns, message in self.source.messages(groups[delay_ns]):
+                yield arrival_ns - delay_ns, topic, arrival_ns, message
+
+        return heapq.merge(*map(delayed, groups), key=itemgetter(0))
 
     def __enter__(self) -> "Recording":
         return self
@@ -66,7 +89,7 @@ def open_recording(path: Path, settings: InputSettings, ignore: Sequence[str] = 
     source = open_source(path)
     try:
         survey = survey_source(source, settings, ignore)
-        require_usable(survey)
+        require_usable(source, survey)
         findings = self_check(source, survey) if settings.self_check else Findings()
         if findings.refusal:
             raise CompslamError(f"{findings.refusal} (input.self_check=false runs it as it is.)")
@@ -76,12 +99,12 @@ def open_recording(path: Path, settings: InputSettings, ignore: Sequence[str] = 
         raise
 
 
-def require_usable(survey: Survey) -> None:
+def require_usable(source: Source, survey: Survey) -> None:
     topics = survey.topics
     if not topics.lidar and not (topics.cameras and topics.vtio_imu):
         if packets := [name for name, kind in topics.types.items() if kind.endswith(_PACKETS)]:
             raise CompslamError(
-                f"{packets[0]} holds raw packets, not points. Replay it through the LiDAR's driver, and record its clouds."
+                f"{packets[0]} holds raw packets. Replay it through the LiDAR's driver, and record the clouds."
             )
         found = ", ".join(topics.types) or "no topic"
         raise CompslamError(
@@ -89,6 +112,16 @@ def require_usable(survey: Survey) -> None:
         )
     if not topics.lidar and not survey.decoder().rig.cameras:
         raise CompslamError(survey.missing()[0])
+    if topics.imu and not survey.settings.time_offsets:
+        other = topics.lidar or topics.cameras[0].image
+        for early, late in ((other, topics.imu), (topics.imu, other)):
+            start_ns = survey.samples(late)[0][1]
+            if next(source.messages([early], start_ns - NS_PER_S), None) is None:
+                apart_s = (survey.samples(early)[0][1] - start_ns) / NS_PER_S
+                raise CompslamError(
+                    f"{late} begins only after {early} has ended. If their clocks differ and they began together, "
+                    f"--set 'input.time_offsets=[{topics.imu} {apart_s if late == topics.imu else -apart_s:.3f}]'."
+                )
 
 
 def survey_source(source: Source, settings: InputSettings, ignore: Sequence[str] = ()) -> Survey:

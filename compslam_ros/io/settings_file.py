@@ -1,6 +1,7 @@
 """Settings from YAML files, ROS parameter files and KEY=VALUE overrides."""
 
 import difflib
+import os
 import typing
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ from compslam_ros.core.settings import Settings
 from compslam_ros.io.text import parse_yaml, read_yaml
 
 _ROS_PARAMETERS = "ros__parameters"
+_KALIBR_FILES = "input.kalibr_files"
 _ROS_OWN_KEYS = ("use_sim_time", "qos_overrides", "start_type_description_service")
 
 
@@ -32,7 +34,7 @@ def load_settings(path: Path | None, overrides: Sequence[str] = ()) -> Settings:
 
 
 def settings_from_dict(values: Mapping[str, Any]) -> Settings:
-    """Keys may be nested or dotted."""
+    """Keys may be nested or dotted. A Kalibr IMU file gives the `imu` settings that are not set."""
     types = setting_types()
     nested: dict[str, Any] = {}
     for key, value in _flatten(values):
@@ -45,6 +47,16 @@ def settings_from_dict(values: Mapping[str, Any]) -> Settings:
         for part in sections:
             section = section.setdefault(part, {})
         section[name] = _as_typed(value, types[key])
+    settings = _validated(nested)
+    if settings.input.kalibr_files:
+        from compslam_ros.io.calibration import read_kalibr
+
+        nested["imu"] = read_kalibr(settings.input.kalibr_files).imu_noise | nested.get("imu", {})
+        return _validated(nested)
+    return settings
+
+
+def _validated(nested: dict[str, Any]) -> Settings:
     try:
         return Settings.model_validate(nested)
     except ValidationError as error:
@@ -54,17 +66,17 @@ def settings_from_dict(values: Mapping[str, Any]) -> Settings:
         raise CompslamError(f"setting {key} cannot be {first['input']!r:.80}: {reason}.") from None
 
 
-def dump_settings(settings: Settings) -> str:
+def dump_settings(settings: Settings, changes_only: bool = False) -> str:
     """YAML that `load_settings` reads back to the same settings."""
-    return yaml.safe_dump(settings.model_dump(mode="json"), sort_keys=False, width=120)
+    return yaml.safe_dump(settings.model_dump(mode="json", exclude_defaults=changes_only), sort_keys=False, width=120)
 
 
 def setting_types(model: type[BaseModel] = Settings, prefix: str = "") -> dict[str, Any]:
     """The annotation of every setting, by its dotted key."""
     types = {}
     for name, field in model.model_fields.items():
-        if typing.get_origin(field.annotation) is None and issubclass(field.annotation or object, BaseModel):
-            types.update(setting_types(typing.cast(type[BaseModel], field.annotation), f"{prefix}{name}."))
+        if isinstance(field.default, BaseModel):
+            types.update(setting_types(type(field.default), f"{prefix}{name}."))
         else:
             types[prefix + name] = field.annotation
     return types
@@ -82,7 +94,16 @@ def _file_values(path: Path) -> dict[str, Any]:
             continue
         if values.setdefault(key, value) is not value and values[key] != value:
             raise CompslamError(f"{path} sets {key} to both {values[key]!r} and {value!r}. Keep one.")
+    if _KALIBR_FILES in values:
+        names = _as_typed(values[_KALIBR_FILES], tuple[str, ...])
+        values[_KALIBR_FILES] = [_beside(path, name) if isinstance(name, str) else name for name in names]
     return values
+
+
+def _beside(settings_file: Path, name: str) -> str:
+    """A relative path counts from the settings file if there is such a file, so that the two can move together."""
+    candidate = settings_file.parent / name
+    return str(candidate.resolve()) if os.path.isfile(candidate) else name  # noqa: PTH113 (Path raises on a long name)
 
 
 def _flatten(values: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from compslam_ros.core.arrays import Array
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.measurements import NS_PER_S, VTIO
 from compslam_ros.core.rig import Camera, Imu, Rig
@@ -108,6 +109,11 @@ class Survey:
 
     def readings(self, topic: str) -> list[imu.Reading]:
         return list(self._readings[topic])
+
+    def up(self, imu_topic: str) -> Array:
+        """The unit vector against gravity, in the IMU's frame."""
+        accel = np.median(np.array(self._readings[imu_topic], float)[:, 4:], axis=0)
+        return accel / (np.linalg.norm(accel) or 1.0)
 
     def timing(self, name: str, late_by_ns: int = 0) -> Timing:
         """`late_by_ns` is the time from a header's stamp to the end of its measurement."""
@@ -238,15 +244,14 @@ class _Reasoning:
         if gyro_unit == "auto" and imu.is_in_degrees(readings):
             self._warnings.append(f"{sensor.name} gives turn rates in deg/s; they are converted.")
             gyro_unit = "deg/s"
-        up = sensor.T_base_imu[:3, :3] @ np.median(np.array(readings, float)[:, 4:], axis=0)
-        if up[2] < -0.8 * np.linalg.norm(up):
+        if sensor.T_base_imu[2, :3] @ self._survey.up(sensor.name) < -0.8:
             self._warnings.append(
-                f"By {sensor.name}, the base frame starts upside down. If it does not, correct the IMU in input.extrinsics."
+                f"By {sensor.name}, the base starts upside down. If not, correct the IMU in input.extrinsics."
             )
         return ImuUnits(DEGREE if gyro_unit == "deg/s" else 1.0, accel, is_gyro_settled=gyro_unit != "auto")
 
     def _clocks(self, used: Topics, point_times: PointTimes | None) -> tuple[dict[str, Timing], dict[str, int]]:
-        streams = [name for name in [used.imu, *used.measured, *used.priors] if name and name not in used.tf]
+        streams = [name for name in [*used.measured, *used.priors] if name and name not in used.tf]
         timings = {name: self._survey.timing(name) for name in streams}
         if used.lidar and point_times:
             cloud = self._survey.samples(used.lidar)[0][0]

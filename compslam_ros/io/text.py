@@ -1,4 +1,4 @@
-"""The one place that decodes users' text: plain files, tables and YAML, however an editor or a spreadsheet saved them."""
+"""The one place that decodes users' text: plain files, tables and YAML, however they were saved."""
 
 import codecs
 import csv
@@ -108,7 +108,7 @@ class Table:
 
 
 def read_table(path: Path) -> Table:
-    """Rows of mostly numbers, between white space, commas, semicolons or bars. Titles, comments and blanks are skipped."""
+    """Rows of mostly numbers, between white space, commas, semicolons or bars. Titles and comments are skipped."""
     lines = [(number, line.strip()) for number, line in enumerate(read_text(path).split("\n"), 1)]
     lines = [(number, line) for number, line in lines if line.strip(',;|" \t')]
     content = [line for _, line in lines if not line.lstrip('"').startswith(_COMMENT)]
@@ -202,7 +202,7 @@ class _Loader(yaml.SafeLoader):
         return node
 
 
-_Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", lambda loader, node: loader.construct_mapping(node, True))
+_Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.yaml_constructors["tag:yaml.org,2002:map"])
 # YAML 1.1 takes 1e-3 for a word, 010 for eight and 1:30 for ninety. People mean none of these.
 _Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"^[-+]?[\d.]*\d\.?[eE][-+]?\d+$"), "-+0123456789.")
 _Loader.add_constructor(

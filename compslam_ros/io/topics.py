@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from os.path import commonprefix
+from itertools import takewhile
 
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.measurements import LIDAR_MAPPING, LIDAR_ODOMETRY, VTIO
@@ -101,7 +101,8 @@ def _namespace(topic: str) -> str:
 
 def _kinship(topic: str, others: Sequence[str | None]) -> int:
     """The most leading namespaces that it shares with any of the others."""
-    return max((len(commonprefix([topic.split("/")[1:-1], o.split("/")[1:-1]])) for o in others if o), default=0)
+    pairs = (zip(topic.split("/")[1:-1], other.split("/")[1:-1], strict=False) for other in others if other)
+    return max((len(list(takewhile(lambda names: names[0] == names[1], pair))) for pair in pairs), default=0)
 
 
 class _Choice:
@@ -218,13 +219,13 @@ class _Choice:
 
 
 def _match(images: list[str], chain: list[KalibrCamera], in_order: bool) -> dict[str, KalibrCamera]:
-    """By Kalibr's rostopic; else by its key, such as cam0, in the topic's name; else by their order, where that is clear."""
+    """By Kalibr's rostopic; else by its key, such as cam0, in the topic; else by their order, where that is clear."""
     by_topic = {image: c for image in images for c in chain if c.topic in (image, image.removesuffix("/compressed"))}
     by_key = {image: c for image in images for c in chain if c.camera.name in image.split("/")}
     by_order = dict(zip(images, chain, strict=False)) if in_order or len(images) == len(chain) == 1 else {}
     matched = by_topic or by_key or by_order
     if chain and images and not matched:
         raise CompslamError(
-            f"the Kalibr file does not say which of {', '.join(images)} is cam0. List them in its order in input.camera_topics."
+            f"which of {', '.join(images)} is Kalibr's cam0? List them in the file's order in input.camera_topics."
         )
     return matched

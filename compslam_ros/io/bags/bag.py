@@ -57,10 +57,8 @@ class Bag(Source):
             for file, chunk in self._chunks
             if (start_ns is None or chunk.end_ns >= start_ns) and not wanted[id(file)].isdisjoint(chunk.channels)
         ]
-        if self._is_in_arrival_order:
-            messages = (message for entry in chunks for message in self._read(*entry))
-        else:
-            messages = self._merged(chunks)
+        as_written = (message for entry in chunks for message in self._read(*entry))
+        messages = as_written if self._is_in_arrival_order else self._merged(chunks)
         return messages if start_ns is None else (message for message in messages if message[1] >= start_ns)
 
     def _channel_ids(self, file: BagFile, topics: Collection[str]) -> set[int]:
@@ -145,9 +143,8 @@ class Bag(Source):
         try:
             records = list(chunk.read(wanted))
         except (ValueError, KeyError, struct.error, OSError):
-            self._warn(
-                f"{file.path.name} is damaged {(chunk.start_ns - self.start_ns) / NS_PER_S:.0f} s in; that part is left out."
-            )
+            elapsed_s = (chunk.start_ns - self.start_ns) / NS_PER_S
+            self._warn(f"{file.path.name} is damaged {elapsed_s:.0f} s in; that part is left out.")
             return
         in_time_order = sorted(records, key=itemgetter(0))
         if in_time_order != records and not _clock_steps_back(records):

@@ -7,12 +7,13 @@ import numpy as np
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.errors import CompslamError
-from compslam_ros.core.geometry import inverse, rotation_angle, transform
+from compslam_ros.core.geometry import inverse
 from compslam_ros.core.measurements import NS_PER_S, ImuSample
 from compslam_ros.core.settings import InputSettings
 from compslam_ros.io import entries
 from compslam_ros.io.checks.body import body_boxes
 from compslam_ros.io.checks.excerpts import spread_clouds, stretches
+from compslam_ros.io.checks.extrinsic_advice import ROUGH_DEG, advise, degrees_between
 from compslam_ros.io.checks.gyro_fit import Comparison, Fit
 from compslam_ros.io.checks.scan_turns import scan_turns
 from compslam_ros.io.decoder import DEGREE, Interpretation, seconds
@@ -23,13 +24,15 @@ from compslam_ros.io.survey import Survey
 
 _STILL_RAD_S = 0.02
 _SMALLEST_OFFSET_S = 0.008
-_ROUGH_DEG, _WRONG_DEG = 3.0, 10.0
+_WRONG_DEG = 10.0
 
 
 @dataclass
 class Findings:
     corrections: dict[str, Any] = field(default_factory=dict)
-    """Values of `input` settings. All but `extrinsics` are certain enough to apply unasked."""
+    """Values of `input` settings that are certain enough to apply unasked."""
+    extrinsic: str = ""
+    """An entry for `input.extrinsics`. The motion gives no position, so this one is only proposed."""
     warnings: list[str] = field(default_factory=list)
     refusal: str = ""
     """A fault that would spoil a run, and that only the user can put right."""
@@ -56,9 +59,12 @@ class _Check:
         self.found = survey.decoder().interpretation
         self._lidar, self._imu = self.found.topics.lidar or "", self.found.topics.imu or ""
         self.findings = Findings()
+        self._reasons: dict[str, str] = {}
 
     def _correct(self, key: str, value: Any, warning: str) -> None:
-        self.findings.corrections[key] = value
+        if key in self._reasons:
+            self.findings.warnings.remove(self._reasons[key])
+        self.findings.corrections[key], self._reasons[key] = value, warning
         self.findings.warnings.append(warning)
 
     def _interpreted(self, **changes: Any) -> Interpretation:
@@ -77,9 +83,7 @@ class _Check:
             self._correct("body_boxes", listed, warning)
 
     def _deskewed_already(self, reason: str) -> None:
-        warning = (
-            f"{self._lidar} is deskewed already ({reason}), and is not deskewed again; input.point_times overrides."
-        )
+        warning = f"{self._lidar} is deskewed already ({reason}); input.point_times=none is applied."
         self._correct("point_times", "none", warning)
 
     def gyro(self) -> None:
@@ -147,13 +151,16 @@ class _Check:
                     f"{self._imu} does not turn as {self._lidar} does. Check their clocks and mounts."
                 )
             return
+        angle_deg = degrees_between(free.R_lidar_imu, R_given)
         findings.gyro_verdict = (
             f"{comparison.count} turns fit to {np.degrees(free.error_rad):.2f} deg with a scale of {free.scale:.3g}, "
-            f"an offset of {free.offset_s:+.3f} s and the extrinsic turned by {_degrees(free.R_lidar_imu, R_given):.1f} deg"
+            f"an offset of {free.offset_s:+.3f} s and the extrinsic turned by {angle_deg:.1f} deg"
         )
         fit = comparison.fit_offset(R_given, self._scale(free.scale, probe))
-        if fit.error_rad > 1.6 * free.error_rad and _degrees(free.R_lidar_imu, R_given) > _ROUGH_DEG:
-            self._extrinsic(comparison, free, is_certain=fit.error_rad > 2.5 * free.error_rad)
+        if fit.error_rad > 1.6 * free.error_rad and angle_deg > ROUGH_DEG:
+            self._extrinsic(
+                comparison, free, is_serious=angle_deg > _WRONG_DEG and fit.error_rad > 2.5 * free.error_rad
+            )
             fit = free
         self._timing(comparison, fit, probe)
 
@@ -175,53 +182,17 @@ class _Check:
             self.findings.refusal = f"by the LiDAR's turns, {self._imu} is in {unit}. Set input.gyro_unit to {unit}."
         return DEGREE if unit == "deg/s" else 1 / DEGREE
 
-    def _extrinsic(self, comparison: Comparison, free: Fit, is_certain: bool) -> None:
-        found, rig = self.found, self.found.rig
-        assert rig.imu and rig.T_base_lidar is not None
-        base, lidar_frame, imu_frame = found.base_frame, found.frames[self._lidar], found.frames[self._imu]
-        T_lidar_imu = inverse(rig.T_base_lidar) @ rig.imu.T_base_imu
-        angle_deg = _degrees(free.R_lidar_imu, T_lidar_imu[:3, :3])
-        cause = (
-            f"the extrinsic between {self._lidar} and {self._imu} is turned by {angle_deg:.0f} deg against their motion"
-        )
-        if lidar_frame == imu_frame:
-            cure = "They share a frame_id, so give the IMU its own in the driver, and add its pose to input.extrinsics."
+    def _extrinsic(self, comparison: Comparison, free: Fit, is_serious: bool) -> None:
+        cause, entry = advise(self._survey, self.found, comparison, free)
+        if self.found.frames[self._lidar] == self.found.frames[self._imu]:
+            cure = "They share a frame_id: give the IMU its own in the driver, and its pose in input.extrinsics."
         else:
-            entry = self._inverted_link(comparison, free, lidar_frame, imu_frame)
-            if entry:
-                cause = f"the extrinsic from {entry.split()[0]} to {entry.split()[1]} is inverted, by the motion of {self._lidar} and {self._imu}"
-            elif base != imu_frame and (base == lidar_frame or not self._is_upright(rig.imu.T_base_imu)):
-                entry = entries.extrinsic_entry(
-                    base, imu_frame, _turned(rig.imu.T_base_imu, rig.T_base_lidar[:3, :3] @ free.R_lidar_imu)
-                )
-            else:
-                entry = entries.extrinsic_entry(
-                    base, lidar_frame, _turned(rig.T_base_lidar, rig.imu.T_base_imu[:3, :3] @ free.R_lidar_imu.T)
-                )
-            self.findings.corrections["extrinsics"] = (*self._settings.extrinsics, entry)
-            cure = f"This fits: --set 'input.extrinsics=[{', '.join(self.findings.corrections['extrinsics'])}]'."
-        if is_certain and angle_deg > _WRONG_DEG:
+            self.findings.extrinsic = entry
+            cure = f"This fits: --set 'input.extrinsics=[{', '.join([*self._settings.extrinsics, entry])}]'."
+        if is_serious:
             self.findings.refusal = f"{cause}. {cure}"
         else:
-            self.findings.warnings.append(f"{cause.capitalize()[0]}{cause[1:]}. {cure}")
-
-    def _is_upright(self, T_base_imu: Array) -> bool:
-        up = T_base_imu[:3, :3] @ np.median(np.array(self._survey.readings(self._imu), float)[:, 4:], axis=0)
-        return bool(up[2] > 0.7 * np.linalg.norm(up))
-
-    def _inverted_link(self, comparison: Comparison, free: Fit, lidar_frame: str, imu_frame: str) -> str:
-        """The correction, if inverting one transform of the tree explains the motion as well as any rotation does."""
-        tree = self._survey.tree
-        for link in tree.links.values():
-            T_lidar_imu = tree.with_link(link.parent, link.child, inverse(link.T_parent_child)).lookup(
-                lidar_frame, imu_frame
-            )
-            if (
-                T_lidar_imu is not None
-                and comparison.error_rad(T_lidar_imu[:3, :3], free.offset_s, free.scale) < 1.4 * free.error_rad
-            ):
-                return entries.extrinsic_entry(link.parent, link.child, inverse(link.T_parent_child))
-        return ""
+            self.findings.warnings.append(f"It seems that {cause}. {cure}")
 
     def _timing(self, comparison: Comparison, fit: Fit, probe: Interpretation) -> None:
         share, doubt = comparison.skew(fit)
@@ -230,7 +201,6 @@ class _Check:
             if share + 2 * doubt < 0.5 and not is_probed:
                 self._deskewed_already("the gyroscope's turns leave no skew in it")
             elif share - 2 * doubt > 0.5 and is_probed:
-                self.findings.warnings[:] = [w for w in self.findings.warnings if "deskewed already" not in w]
                 source = probe.point_times.source
                 self._correct(
                     "point_times",
@@ -267,7 +237,7 @@ class _Check:
         if named:
             self.findings.warnings.append(f"By the robot's turns, input.time_offsets should give {name} {total}.")
         else:
-            warning = f"By the robot's turns, {name} is off the other sensors' clock; input.time_offsets=[{name} {total}] is applied."
+            warning = f"By the robot's turns, {name} has a time offset; input.time_offsets=[{name} {total}] is applied."
             self._correct("time_offsets", (*self._settings.time_offsets, f"{name} {total}"), warning)
 
 
@@ -281,15 +251,5 @@ def _implausibility(latency_ns: int) -> int:
 
 def _is_in_degrees(samples: list[ImuSample]) -> bool:
     window = [sample for sample in samples if sample.stamp_ns <= samples[0].stamp_ns + WINDOW_NS]
-    return is_in_degrees([(sample.stamp_ns, *sample.gyro, *sample.accel) for sample in window])
-
-
-def _degrees(R_first: Array, R_second: Array) -> float:
-    return float(np.degrees(rotation_angle(R_first @ R_second.T)))
-
-
-def _turned(T: Array, R: Array) -> Array:
-    """The pose with a new rotation. One within the fit's error of right angles is taken to be right angles."""
-    square = np.rint(R)
-    is_square = np.allclose(square @ square.T, np.eye(3)) and _degrees(square, R) < _ROUGH_DEG
-    return transform(square if is_square else R, T[:3, 3].copy())
+    readings: list[Any] = [(sample.stamp_ns, *sample.gyro, *sample.accel) for sample in window]
+    return is_in_degrees(readings)

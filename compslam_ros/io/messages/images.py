@@ -12,12 +12,12 @@ from compslam_ros.io.limits import MAX_IMAGE_PIXELS
 
 # Channels, bytes a channel, and OpenCV's conversion to grey.
 _ENCODINGS: dict[str, tuple[int, int, str]] = {
-    **{name: (1, 1, "") for name in ("mono8", "8uc1")},
-    **{name: (1, 2, "") for name in ("mono16", "16uc1")},
+    **dict.fromkeys(("mono8", "8uc1"), (1, 1, "")),
+    **dict.fromkeys(("mono16", "16uc1"), (1, 2, "")),
     "8uc3": (3, 1, "BGR2GRAY"),
     "8uc4": (4, 1, "BGRA2GRAY"),
-    **{name: (2, 1, "YUV2GRAY_UYVY") for name in ("yuv422", "uyvy")},
-    **{name: (2, 1, "YUV2GRAY_YUY2") for name in ("yuv422_yuy2", "yuyv")},
+    **dict.fromkeys(("yuv422", "uyvy"), (2, 1, "YUV2GRAY_UYVY")),
+    **dict.fromkeys(("yuv422_yuy2", "yuyv"), (2, 1, "YUV2GRAY_YUY2")),
     **{
         f"{order}{8 * size}": (len(order), size, f"{order.upper()}2GRAY")
         for order in ("rgb", "bgr", "rgba", "bgra")
@@ -35,7 +35,7 @@ _JPEG_FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 
 
 def decode_pixels(message: Any) -> Array:
-    """(height, width), contiguous and writable. Only a single channel of 16 bits, as thermal cameras send, stays uint16."""
+    """(height, width), contiguous and writable. Only one channel of 16 bits, as from a thermal camera, stays uint16."""
     pixels, conversion = _unpacked(message) if hasattr(message, "format") else _raw(message)
     if not conversion:
         return np.require(pixels, pixels.dtype.newbyteorder("="), ["C", "W", "A"])
@@ -43,17 +43,17 @@ def decode_pixels(message: Any) -> Array:
 
     try:
         grey = cv2.cvtColor(
-            np.require(pixels, pixels.dtype.newbyteorder("="), "CA"), getattr(cv2, f"COLOR_{conversion}")
+            np.require(pixels, pixels.dtype.newbyteorder("="), ["C", "A"]), getattr(cv2, f"COLOR_{conversion}")
         )
     except cv2.error:
         raise CompslamError("an image's size does not suit its encoding. Correct its publisher.") from None
-    return grey if grey.dtype == np.uint8 else (grey >> 8).astype(np.uint8)
+    return grey if grey.dtype == np.uint8 else (grey // 256).astype(np.uint8)
 
 
 def _check_size(width: int, height: int) -> None:
     if not 0 < width * height <= MAX_IMAGE_PIXELS:
         raise CompslamError(
-            f"an image of {width} x {height} is empty or over the limit of {MAX_IMAGE_PIXELS} pixels. Correct its publisher."
+            f"an image of {width} x {height} is empty or over the limit of {MAX_IMAGE_PIXELS} pixels. Resize it."
         )
 
 

@@ -189,7 +189,7 @@ def _without_field(topic: str, messages: list[Any], instant: PointTimes, insist:
 
 
 def smear(points: Array) -> float:
-    """The share of all elevations that the points use. A spinning LiDAR's beams keep theirs, unless deskewed in motion."""
+    """The share of all elevations that the points use. A spinning beam keeps its own, unless deskewed in motion."""
     horizontal = np.hypot(points[:, 0], points[:, 1])
     far = horizontal >= np.median(horizontal)
     bins = np.rint(np.degrees(np.arctan2(points[far, 2], horizontal[far])) / 0.02).astype(int)

@@ -56,9 +56,9 @@ def frame_name(frame_id: str) -> str:
 
 
 def deserialize(message: Any, message_type: str) -> Any:
-    """A message object for CDR bytes; any other message as it is. Livox's CustomMsg takes the shape of a PointCloud2."""
+    """A message object for CDR bytes; an object as it is. Livox's CustomMsg takes the shape of a PointCloud2."""
     if not isinstance(message, Serialized):
-        return message
+        return _livox_object_cloud(message) if hasattr(message, "timebase") else message
     from rosbags.serde import SerdeError
 
     try:
@@ -102,6 +102,11 @@ def _livox_cloud(data: memoryview) -> Any:
     points = np.frombuffer(bytes(data[start:]) + b"\0", np.uint8, count * _LIVOX_STEP)
     frame_id = bytes(data[16 : 16 + frame_bytes]).rstrip(b"\0").decode()
     return cloud_message(sec * NS_PER_S + nanosec, frame_id, _LIVOX_FIELDS, _LIVOX_STEP, points)
+
+
+def _livox_object_cloud(message: Any) -> Any:
+    points = np.array([(p.offset_time, p.x, p.y, p.z, 0) for p in message.points], "<u4,<f4,<f4,<f4,<u4")
+    return cloud_message(stamp_ns(message), message.header.frame_id, _LIVOX_FIELDS, _LIVOX_STEP, points.view(np.uint8))
 
 
 def _livox_to_cdr(data: Serialized) -> bytes:
