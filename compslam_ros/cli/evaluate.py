@@ -20,7 +20,7 @@ def evaluate(
         list[Path] | None,
         typer.Option(help="A true trajectory, a surveyed map (give it twice for both), or a simulated course."),
     ] = None,
-    sightings: Annotated[Path | None, SIGHTINGS] = None,
+    sightings: Annotated[list[Path] | None, SIGHTINGS] = None,
     survey: Annotated[Path | None, SURVEY] = None,
     fiducials: Annotated[Path | None, FIDUCIALS] = None,
     align: Annotated[bool, typer.Option(help="Move each estimate rigidly onto the truth first.")] = True,
@@ -52,7 +52,7 @@ def evaluate(
         report = (estimates[0] if in_folder else Path()) / "report.html"
     if report:
         refuse_to_overwrite(report)
-    evaluated, known = runs.read_runs(estimates), runs.read_truth(truth or [], sightings, survey, fiducials)
+    evaluated, known = runs.read_runs(estimates), runs.read_truth(truth or [], sightings or [], survey, fiducials)
     for run in evaluated:
         runs.evaluate(run, known, runs.Method(align, region, guess, voxel))
 

@@ -9,7 +9,7 @@ import typer
 
 from compslam_ros.core.errors import CompslamError
 
-SIGHTINGS = typer.Option(help="The .artifacts file: what the robot saw, and when.")
+SIGHTINGS = typer.Option(help="An .artifacts file: what the robot saw, and when. It may be repeated.")
 SURVEY = typer.Option(help="The artifacts' true positions: rows of `label x y z`, or DARPA's YAML.")
 FIDUCIALS = typer.Option(help="The fiducials' true positions: rows of `label x y z`.")
 AsJson = Annotated[bool, typer.Option("--json", help="Print the results as JSON.")]
@@ -17,7 +17,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print the results as JSON.
 
 def score(
     estimates: Annotated[list[Path], typer.Argument(help="Trajectories, or folders that `compslam run` wrote.")],
-    sightings: Annotated[Path, SIGHTINGS],
+    sightings: Annotated[list[Path], SIGHTINGS],
     survey: Annotated[Path, SURVEY],
     fiducials: Annotated[Path, FIDUCIALS],
     as_json: AsJson = False,

@@ -111,7 +111,7 @@ def _read_points(path: Path) -> Array:
 
 
 def read_truth(
-    paths: Sequence[Path], sightings: Path | None = None, survey: Path | None = None, fiducials: Path | None = None
+    paths: Sequence[Path], sightings: Sequence[Path] = (), survey: Path | None = None, fiducials: Path | None = None
 ) -> Truth:
     """Each path is a trajectory, a point cloud, or a folder of `compslam simulate`, which holds every kind of truth."""
     truth = Truth()
@@ -121,7 +121,7 @@ def read_truth(
             if (path / "truth_map.ply").is_file():
                 truth.map = SurveyedMap(_read_points(path / "truth_map.ply"))
             if (path / "sightings.artifacts").is_file():
-                sightings = sightings or path / "sightings.artifacts"
+                sightings = sightings or [path / "sightings.artifacts"]
                 survey, fiducials = survey or path / "truth_artifacts.txt", fiducials or path / "truth_fiducials.txt"
         elif path.suffix.lower() in _CLOUD_SUFFIXES:
             truth.map = SurveyedMap(_read_points(path))
@@ -130,9 +130,10 @@ def read_truth(
         else:
             raise CompslamError(f"{path} is a second true trajectory. Give --truth one trajectory and one map at most.")
     if sightings and survey and fiducials:
-        truth.survey, truth.sightings = Survey.read(survey, fiducials), read_sightings(sightings)
+        truth.survey = Survey.read(survey, fiducials)
+        truth.sightings = [sighting for path in sightings for sighting in read_sightings(path)]
         if len(frames := sorted({sighting.base_frame for sighting in truth.sightings})) > 1:
-            raise CompslamError(f"{sightings} has the base frames {', '.join(frames)}. Give one file for each robot.")
+            raise CompslamError(f"the sightings have the base frames {', '.join(frames)}. Score one robot at a time.")
     elif sightings or survey or fiducials:
         raise CompslamError("a score takes three files. Give all of --sightings, --survey and --fiducials.")
     return truth

@@ -11,6 +11,7 @@ from compslam_ros.simulation.people import Walker
 ARTIFACT_RADIUS_M = 0.15
 _SAMPLES_A_TRIANGLE = 8
 _MOST_WALL_POINTS = 2_000_000
+_tensor = o3d.core.Tensor.from_numpy
 
 
 class World:
@@ -21,10 +22,10 @@ class World:
         self._scene = o3d.t.geometry.RaycastingScene()
         self._tiles = list(rock.meshes(course.passages, self.noise_table))
         for vertices, triangles in self._tiles:
-            self._scene.add_triangles(o3d.core.Tensor(vertices), o3d.core.Tensor(triangles))
+            self._scene.add_triangles(_tensor(vertices), _tensor(triangles))
         for artifact in course.artifacts:
             ball = o3d.t.geometry.TriangleMesh.create_sphere(ARTIFACT_RADIUS_M, 8)
-            self._scene.add_triangles(ball.translate(o3d.core.Tensor(np.array(artifact.xyz))))
+            self._scene.add_triangles(ball.translate(_tensor(np.array(artifact.xyz))))
 
     @property
     def wall_points(self) -> Array:
@@ -40,7 +41,7 @@ class World:
         """The range along each unit ray, and the cosine of its angle of incidence. Without a time, nobody is about."""
         rays = np.empty((len(directions), 6), np.float32)
         rays[:, :3], rays[:, 3:] = origins, directions
-        hits = self._scene.cast_rays(o3d.core.Tensor.from_numpy(rays))
+        hits = self._scene.cast_rays(_tensor(rays))
         ranges = hits["t_hit"].numpy().copy()
         cosines = np.abs(np.einsum("ij,ij->i", hits["primitive_normals"].numpy(), rays[:, 3:]))
         if time_s is not None:
