@@ -10,7 +10,15 @@ from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.geometry import rotation_from_quaternion_xyzw, transform
 from compslam_ros.io import limits
 from compslam_ros.io.text import Row, file_errors, read_table
-from compslam_ros.maps.constraints import Absolute, Constraint, Moment, Relative, information_of, is_information
+from compslam_ros.maps.constraints import (
+    SWAP_HALVES,
+    Absolute,
+    Constraint,
+    Moment,
+    Relative,
+    information_of,
+    is_information,
+)
 from compslam_ros.maps.geodesy import satellite_fix
 from compslam_ros.maps.importing import Edge, Vertex
 from compslam_ros.maps.pose_graph import PoseGraph
@@ -20,8 +28,6 @@ from compslam_ros.maps.store import Map
 GRAPH_SUFFIXES = (".g2o", ".csv")
 _FILE = "file"
 _G2O_WIDTHS = {"VERTEX_SE3:QUAT": 9, "EDGE_SE3:QUAT": 31, "VERTEX_SE2": 5, "EDGE_SE2": 12}
-# g2o lists translation before rotation.
-_SWAP = np.ix_([3, 4, 5, 0, 1, 2], [3, 4, 5, 0, 1, 2])
 _DPGO_COLUMNS = ("robot_src", "pose_src", "robot_dst", "pose_dst", "tx", "ty", "tz", "qx", "qy", "qz", "qw")
 _CONSTRAINT_WIDTHS = {"position": 7, "gnss": 7, "pose": 12, "loop": 14}
 _MAX_NUMBER = 4 * 10**9
@@ -44,7 +50,7 @@ def write_g2o(path: Path, map_: Map) -> None:
     edges = graph.odometry + [each for each in graph.constraints if isinstance(each, Relative) and each.active]
     lines = [f"VERTEX_SE3:QUAT {number} {_text(row)}" for number, row in enumerate(to_rows(graph.poses))]
     for edge, row in zip(edges, to_rows(np.array([edge.T_first_second for edge in edges])), strict=True):
-        triangle = edge.information[_SWAP][np.triu_indices(6)]
+        triangle = edge.information[SWAP_HALVES][np.triu_indices(6)]
         lines.append(f"EDGE_SE3:QUAT {graph.rows[edge.first]} {graph.rows[edge.second]} {_text(row)} {_text(triangle)}")
     with file_errors(path, "write"):
         path.write_text("\n".join(lines) + "\n", encoding="ascii")
@@ -73,7 +79,7 @@ def read_constraints(path: Path, map_: Map) -> list[Constraint]:
             fix = tuple(_position(row, range(3, 6)).tolist())
             if abs(fix[0]) > 90 or abs(fix[1]) > 360:
                 raise row.error("this is no place on earth. Give latitude, then longitude, in degrees.")
-            constraints.append(satellite_fix(map_.graph, at, fix, np.eye(3) * _sigma(row, 6) ** 2, np.zeros(3)))
+            constraints.append(satellite_fix(map_.graph, at, fix, np.eye(3) / _sigma(row, 6) ** 2, np.zeros(3)))
     if not constraints:
         raise CompslamError(f"{path} holds no constraints. Write rows like `position 0 TIME X Y Z SIGMA`.")
     return constraints
@@ -108,7 +114,7 @@ def _g2o_information(row: Row, kind: str) -> Array:
     upper[np.triu_indices(size)] = row.numbers(range(len(row.cells) - size * (size + 1) // 2, len(row.cells)))
     given = upper + np.triu(upper, 1).T
     if size == 6:
-        return given[_SWAP]
+        return given[SWAP_HALVES]
     information = np.eye(6) * given.max()
     information[np.ix_([3, 4, 2], [3, 4, 2])] = given
     return information

@@ -31,7 +31,7 @@ def write_nav2(path: Path, grid: OccupancyGrid) -> None:
         "free_thresh": 0.196,
     }
     with file_errors(path, "write"):
-        image.write_bytes(b"P5\n%d %d\n255\n" % shades.shape[::-1] + shades[::-1].tobytes())
+        image.write_bytes(f"P5\n{shades.shape[1]} {len(shades)}\n255\n".encode() + shades[::-1].tobytes())
         path.with_suffix(".yaml").write_text(yaml.safe_dump(description, default_flow_style=None), encoding="ascii")
 
 
@@ -56,6 +56,7 @@ def write_mesh(path: Path, scans: list[tuple[Array, Array]], resolution_m: float
     with o3d.utility.VerbosityContextManager(o3d.utility.VerbosityLevel.Error):
         mesh, _ = o3d.geometry.TriangleMesh.create_from_point_cloud_poisson(cloud, depth, n_threads=1)
         mesh.remove_vertices_by_mask(cKDTree(points).query(np.asarray(mesh.vertices))[0] > 2 * resolution_m)
-        mesh.translate(centre).compute_triangle_normals()
-        if not o3d.io.write_triangle_mesh(str(path), mesh, write_vertex_colors=False):
+        mesh.translate(centre)
+        mesh.compute_triangle_normals()
+        if not o3d.io.write_triangle_mesh(path, mesh, write_vertex_colors=False):
             raise CompslamError(f"cannot write {path}. Check the path.")

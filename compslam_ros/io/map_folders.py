@@ -1,9 +1,12 @@
 """The console's inputs and outputs. It works on a copy, which takes the output's place only when it is complete."""
 
+import fcntl
+import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 from compslam_ros.core.errors import CompslamError
@@ -12,7 +15,7 @@ from compslam_ros.io.graph_files import GRAPH_SUFFIXES, read_graph
 from compslam_ros.io.text import file_errors
 from compslam_ros.io.trajectory_files import write_tum
 from compslam_ros.maps.importing import import_graph
-from compslam_ros.maps.store import MANIFEST, Map
+from compslam_ros.maps.store import MANIFEST, Map, holds_map
 
 
 @contextmanager
@@ -53,6 +56,26 @@ def editing(inputs: Sequence[Path], out: Path, overwrite: bool = False) -> Itera
             out.rmdir()
 
 
+def set_aside(folder: Path) -> Path:
+    """Rename a folder to the first free name of NAME.1, NAME.2 and so on."""
+    names = (folder.with_name(f"{folder.name}.{number}") for number in count(1))
+    with file_errors(folder, "move"):
+        return folder.rename(next(name for name in names if not name.exists()))
+
+
+def locked(folder: Path) -> int:
+    """A descriptor that keeps other servers out of the folder until it is closed, or this process ends."""
+    with file_errors(folder, "write to"):
+        folder.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        raise CompslamError(f"{folder} is in use by a running node; stop that, or choose another folder") from None
+    return descriptor
+
+
 def _gathered(inputs: Sequence[Path], folder: Path) -> Map:
     map_ = Map.create(folder)
     # Each robot's CSV file names the others' poses, so they are one graph.
@@ -77,8 +100,7 @@ def _opened(path: Path) -> Map:
 
 def _graph_files(path: Path) -> list[Path]:
     if path.is_dir():
-        is_map = (path / MANIFEST).exists() or (path / "mission").exists()
-        return [] if is_map else sorted(path.glob("*.csv"))
+        return [] if holds_map(path) else sorted(path.glob("*.csv"))
     return [path] if path.suffix.lower() in GRAPH_SUFFIXES else []
 
 

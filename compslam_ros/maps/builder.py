@@ -11,7 +11,7 @@ from compslam_ros.core.measurements import Cloud, Event, PoseEstimate
 from compslam_ros.core.rig import Rig
 from compslam_ros.core.settings import Settings
 from compslam_ros.core.trajectory import Trajectory
-from compslam_ros.maps.constraints import Moment, Relative, information_of
+from compslam_ros.maps.constraints import Constraint, Moment, Relative, information_of
 from compslam_ros.maps.loop_closure import LoopCloser
 from compslam_ros.maps.optimizer import optimize
 from compslam_ros.maps.recorder import SubmapRecorder
@@ -31,9 +31,9 @@ class MissionResult:
 class MissionBuilder:
     """With `maps.prior_map`, poses must come in that map's frame; with `maps.extend` too, the folder gets both."""
 
-    def __init__(self, settings: Settings, folder: Path, rig: Rig | None = None) -> None:
+    def __init__(self, settings: Settings, folder: Path, rig: Rig | None = None, prior: Map | None = None) -> None:
         self._settings = settings.maps
-        prior = open_prior_map(settings.maps)
+        prior = prior or open_prior_map(settings.maps)
         if prior and prior.folder.resolve() == folder.resolve():
             raise CompslamError(f"{folder} is the prior map, and would be overwritten; choose another output folder")
         self.map = Map.create(folder)
@@ -44,6 +44,7 @@ class MissionBuilder:
         self.recorder = SubmapRecorder(settings.maps.keyframe_spacing_m, sensor_origin, salt)
         self._closer = LoopCloser(self.map, settings.maps)
         self._events: list[Event] = []
+        self._is_constrained = False
 
     @property
     def mission(self) -> str:
@@ -52,6 +53,11 @@ class MissionBuilder:
 
     def add(self, estimate: PoseEstimate, cloud: Cloud | None) -> None:
         self._keep(self.recorder.add(estimate, cloud))
+
+    def constrain(self, constraints: list[Constraint]) -> None:
+        """Outside knowledge. It is saved, and moves the poses, when the open submap closes."""
+        self.map.graph.add(constraints)
+        self._is_constrained = self._is_constrained or bool(constraints)
 
     def flush(self) -> None:
         """Write the open submap now."""
@@ -85,8 +91,11 @@ class MissionBuilder:
             moved_m = np.linalg.norm(self.map.pose(self.map.anchor(added))[:3, 3] - before[:3, 3])
             reason = f"a place seen before moves the optimised pose by {moved_m:.2f} m"
             self._events.append(Event(int(submap.odometry.stamps_ns[-1]), "maps", "loop_closed", reason))
+        elif self._is_constrained:
+            optimize(self.map)
         elif earlier or len(self.map.graph.relatives) > known:
             self.map.save_graph()
+        self._is_constrained = False
 
     def _tie_to(self, missions: list[str], start: Moment) -> Relative:
         """What relocalisation found, as a constraint to the nearest place of the prior map."""

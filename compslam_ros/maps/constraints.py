@@ -1,6 +1,7 @@
 """What is known about missions beyond their odometry, and the poses that fit it best."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ MATCHED = "lidar"
 """The source of the loops that our own matching found and verified."""
 ODOMETRY = "odometry"
 """The source of an imported graph's own odometry edges, which are never switched off."""
+SWAP_HALVES = np.ix_([3, 4, 5, 0, 1, 2], [3, 4, 5, 0, 1, 2])
+"""Indexes a 6x6 matrix into the order of ROS and g2o, translation first, or back."""
 _KIND = "compslam-graph"
 _MAX_INFORMATION = 1e18
 
@@ -81,14 +84,24 @@ class Graph:
     """`T_map_base` of each mission's nodes, as far as they have been optimised."""
     revision: int = 0
     """Counts the optimisations, so that a receiver can tell old news from new."""
+    searched: dict[str, int] = field(default_factory=dict)
+    """How many submaps of each mission have been searched for loops against the rest of this map."""
     datum: tuple[float, ...] = ()
     """Latitude and longitude in degrees and height in metres of the east-north-up frame of satellite fixes."""
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        return [*self.relatives, *self.absolutes]
 
     @property
     def loops(self) -> list[Relative]:
         return [edge for edge in self.relatives if edge.source != ODOMETRY]
 
-    def add(self, constraints: list[Constraint]) -> None:
+    def copy(self) -> "Graph":
+        """With constraints of its own to switch."""
+        return replace(self, relatives=list(map(replace, self.relatives)), absolutes=list(map(replace, self.absolutes)))
+
+    def add(self, constraints: Sequence[Constraint]) -> None:
         """A constraint replaces older ones on the same moments from the same source."""
         keys = {constraint.key for constraint in constraints}
         self.relatives = [old for old in self.relatives if old.key not in keys]
@@ -97,9 +110,8 @@ class Graph:
         self.absolutes += [new for new in constraints if isinstance(new, Absolute)]
 
     def encode(self) -> bytes:
-        everything: list[Constraint] = [*self.relatives, *self.absolutes]
-        missions = sorted({moment.mission for each in everything for moment in each.moments} | set(self.solution))
-        sources = sorted({each.source for each in everything})
+        missions = sorted({moment.mission for each in self.constraints for moment in each.moments} | set(self.solution))
+        sources = sorted({each.source for each in self.constraints})
 
         def columns(kind: str, constraints: list, poses: list[Array], ends: int) -> dict[str, Array]:
             moments = [[(missions.index(m.mission), m.stamp_ns) for m in each.moments] for each in constraints]
@@ -119,13 +131,16 @@ class Graph:
             arrays[f"solution/{mission}/stamps_ns"] = nodes.stamps_ns.astype("<i8")
             arrays[f"solution/{mission}/poses"] = to_rows(nodes.poses)
         header = {"missions": missions, "solved": list(self.solution), "sources": sources, "revision": self.revision}
-        return pack(_KIND, header, arrays)
+        return pack(_KIND, header | {"searched": self.searched}, arrays)
 
     @classmethod
     def decode(cls, data: bytes, origin: object) -> "Graph":
         with unpacking(data, _KIND, origin) as archive:
             graph = cls(revision=archive.header["revision"], datum=tuple(archive.array("datum", "<f8", None).tolist()))
-            require(type(graph.revision) is int and len(graph.datum) in (0, 3), "its revision or datum is invalid")
+            graph.searched = dict(archive.header["searched"])
+            counts = [graph.revision, *graph.searched.values()]
+            require(all(type(count) is int and count >= 0 for count in counts), "a count is invalid")
+            require(len(graph.datum) in (0, 3) and np.abs([0, *graph.datum]).max() < 1e6, "its datum is invalid")
             for (first, second), T, information, source, active in _read_rows(archive, "relative", 2):
                 require(first != second and is_information(information), "a loop is invalid")
                 graph.relatives.append(Relative(first, second, T, information, source, active))

@@ -21,13 +21,11 @@ def T_earth_local(latitude_deg: float, longitude_deg: float, height_m: float) ->
     return transform(np.column_stack([east, np.cross(up, east), up]), position)
 
 
-def satellite_fix(graph: Graph, at: Moment, fix: tuple[float, ...], covariance: Array, lever_m: Array) -> Absolute:
+def satellite_fix(graph: Graph, at: Moment, fix: tuple[float, ...], information: Array, lever_m: Array) -> Absolute:
     """From latitude, longitude and height. A graph's first fix becomes its datum."""
     graph.datum = graph.datum or fix
     position = (inverse(T_earth_local(*graph.datum)) @ T_earth_local(*fix))[:3, 3]
-    information = np.zeros((6, 6))
-    information[3:, 3:] = np.linalg.inv(covariance)
-    return Absolute(at, transform(np.eye(3), position), information, GNSS, lever_m)
+    return Absolute(at, transform(np.eye(3), position), np.pad(information, (3, 0)), GNSS, lever_m)
 
 
 def move_to_datum(graph: Graph, datum: tuple[float, ...]) -> None:

@@ -53,6 +53,10 @@ class LoopCloser:
 
     def search(self, source: SubmapId) -> bool:
         """Add the loops of one submap to the graph. True if they are news enough to optimise before going on."""
+        searched = self._map.graph.searched
+        searched[source.mission] = max(searched.get(source.mission, 0), source.number + 1)
+        if self._map.outline(source).points < MIN_SURFELS:
+            return False
         ways_m = self._ways_m(source)
         others = [place for place in self._map.submap_ids() if not self._is_just_passed(source, place)]
         drifts_m = {p: ways_m[p] * self._settings.max_drift_percent / 100 for p in others if p in ways_m}
@@ -107,7 +111,7 @@ class LoopCloser:
                 is_plausible = shift_m < _ICP_REACH_M + drifts_m.get(target, np.inf)
                 if is_plausible and not any(is_same_pose(T_map_source, T, _ICP_REACH_M) for T, _ in rivals):
                     rivals.append((T_map_source, self._cross_examine(source, target, match)))
-        found = {}
+        found: dict[tuple[SubmapId, SubmapId], Match] = {}
         for rivals in hypotheses.values():
             standing = [each for _, each in rivals if each.is_confirmed or not each.contradictions]
             if len(standing) == 1 and standing[0].is_confirmed:

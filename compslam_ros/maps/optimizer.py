@@ -15,13 +15,19 @@ from compslam_ros.maps.store import Map
 _GATE = 6.0
 """In standard deviations: a constraint that is further from holding is false."""
 _MANY = 20
-_FADES_AT_MEDIANS, _FALSE_AT_MEDIANS = 2.0, 30.0
+_FADES_AT_MEDIANS, _STRAINED_AT_MEDIANS, _FALSE_AT_MEDIANS = 2.0, 5.0, 30.0
 _MIN_LIMIT = 1e-2
-_MAX_ROUNDS = 12
+_MAX_ROUNDS = 20
+_MAX_HEARINGS = 200
 
 
 def optimize(map_: Map) -> None:
-    """Update and save the map's solution and the `active` flag of each constraint."""
+    solve(map_)
+    map_.save_graph()
+
+
+def solve(map_: Map) -> None:
+    """Update the map's solution and the `active` flag of each constraint, in memory."""
     if map_.missions:
         graph = PoseGraph(map_)
         on = _select(graph) if graph.constraints else np.empty(0, bool)
@@ -31,7 +37,6 @@ def optimize(map_: Map) -> None:
             constraint.active = bool(is_on)
         map_.graph.solution = graph.solution()
     map_.graph.revision += 1
-    map_.save_graph()
 
 
 def _select(graph: PoseGraph) -> Array:
@@ -43,40 +48,48 @@ def _select(graph: PoseGraph) -> Array:
     _anneal(graph, on, matched, crowds)
 
     residuals = graph.residuals()
-    gates = np.full(len(on), _GATE)
+    max_residuals, max_strains = np.full((2, len(on)), _GATE)
     for rows in crowds:
-        gates[rows] = np.clip(_FALSE_AT_MEDIANS * np.median(residuals[rows]), _MIN_LIMIT, _GATE)
-    on &= residuals < gates
+        typical = np.median(residuals[rows])
+        max_residuals[rows] = np.clip(_FALSE_AT_MEDIANS * typical, _MIN_LIMIT, _GATE)
+        max_strains[rows] = np.clip(_STRAINED_AT_MEDIANS * typical, _MIN_LIMIT, _GATE)
+    on &= residuals < max_residuals
     graph.solve(on)
-    _readmit(graph, on, gates)
+    _readmit(graph, on, max_residuals, max_strains)
     return on
 
 
 def _anneal(graph: PoseGraph, on: Array, matched: Array, crowds: list[Array]) -> None:
     """Solve again and again with falling limits: drift is bent out first, and then what still disagrees fades."""
-    ceiling = graph.residuals()[matched].max(initial=0.0)
-    previous = np.full(len(on), np.inf)
+    previous, ceiling = np.full(len(on), np.inf), np.inf
     for _ in range(_MAX_ROUNDS):
         residuals = graph.residuals()
+        ceiling = min(ceiling / 2, residuals[matched].max(initial=0.0))
         limits = np.where(matched, max(_GATE / 2, ceiling), _GATE / 2)
+        heard = on.copy()
         for rows in crowds:
-            limits[rows] = max(_FADES_AT_MEDIANS * np.median(residuals[rows]), _MIN_LIMIT)
-        if ceiling <= _GATE / 2 and (limits > 0.9 * previous).all():
+            typical = max(np.median(residuals[rows]), _MIN_LIMIT)
+            limits[rows] = min(_FADES_AT_MEDIANS * typical, max(_GATE / 2, previous[rows][0] / 2))
+            # Far outliers have no pull, but they would make the system dense.
+            heard[rows] = residuals[rows] < _FALSE_AT_MEDIANS * limits[rows]
+        if limits.max() <= _GATE / 2 and (limits > 0.9 * previous).all():
             return
-        graph.solve(on, limits)
-        previous, ceiling = limits, min(ceiling, graph.residuals()[matched].max(initial=0.0)) / 2
+        graph.solve(heard, limits)
+        previous = limits
 
 
-def _readmit(graph: PoseGraph, on: Array, gates: Array) -> None:
-    """Switch on what the graph can bend to. Two that need it to bend may rule each other out, so these go singly."""
+def _readmit(graph: PoseGraph, on: Array, max_residuals: Array, max_strains: Array) -> None:
+    """Switch on what the graph can bend to. Two that need bending may rule each other out, so those go singly."""
+    hopeful = np.flatnonzero(~on)
+    hopeful = hopeful[np.argsort(graph.residuals()[hopeful] / max_residuals[hopeful])[:_MAX_HEARINGS]]
     for _ in range(_MAX_ROUNDS):
-        off = np.flatnonzero(~on)
-        strains = graph.strains(on, off) if len(off) else np.empty(0)
-        fitting = strains < gates[off]
-        if not fitting.any():
+        strains = graph.strains(on, hopeful) if len(hopeful) else np.empty(0)
+        fitting = strains < max_strains[hopeful]
+        hopeful, strains = hopeful[fitting], strains[fitting]
+        if not len(hopeful):
             return
-        held = fitting & (graph.residuals()[off] < gates[off])
-        on[off[held]] = True
-        if (fitting & ~held).any():
-            on[off[np.argmin(np.where(fitting & ~held, strains, np.inf))]] = True
+        admitted = graph.residuals()[hopeful] < max_residuals[hopeful]
+        admitted[np.argmin(np.where(admitted, np.inf, strains))] = True
+        on[hopeful[admitted]] = True
+        hopeful = hopeful[~admitted]
         graph.solve(on)

@@ -23,8 +23,8 @@ _UPRIGHT = np.diag(np.array([0.02, 0.02, 1.0, 100.0, 100.0, 100.0]) ** -2.0)
 
 class PoseGraph:
     def __init__(self, map_: Map) -> None:
-        covered = [each for each in (*map_.graph.relatives, *map_.graph.absolutes) if map_.covers(each)]
-        self.constraints: list[Constraint] = [each for each in covered if not _is_odometry(each)]
+        covered = [each for each in map_.graph.constraints if map_.covers(each)]
+        self.constraints = [each for each in covered if not _is_odometry(each)]
         self.odometry: list[Relative] = [each for each in covered if isinstance(each, Relative) and _is_odometry(each)]
         self.rows: dict[Moment, int] = {}
         self.spans: dict[str, slice] = {}
@@ -129,14 +129,16 @@ class PoseGraph:
         return factors
 
     def _factor(self, constraint: Constraint, limit: float) -> gtsam.NonlinearFactor:
-        rows = [self.rows[moment] for moment in constraint.moments]
+        row = self.rows[constraint.moments[0]]
         if isinstance(constraint, Relative):
             noise = _noise(constraint.information, limit)
-            return gtsam.BetweenFactorPose3(*rows, gtsam.Pose3(constraint.T_first_second), noise)
+            return gtsam.BetweenFactorPose3(
+                row, self.rows[constraint.second], gtsam.Pose3(constraint.T_first_second), noise
+            )
         T_world_base = self._expected_and_found(constraint)[0]
         if constraint.has_rotation:
-            return gtsam.PriorFactorPose3(*rows, gtsam.Pose3(T_world_base), _noise(_along_own_axes(constraint), limit))
-        return gtsam.GPSFactor(*rows, T_world_base[:3, 3], _noise(constraint.information[3:, 3:], limit))
+            return gtsam.PriorFactorPose3(row, gtsam.Pose3(T_world_base), _noise(_along_own_axes(constraint), limit))
+        return gtsam.GPSFactor(row, T_world_base[:3, 3], _noise(constraint.information[3:, 3:], limit))
 
     def _expected_and_found(self, constraint: Constraint) -> tuple[Array, Array]:
         if isinstance(constraint, Relative):

@@ -28,7 +28,7 @@ class SubmapRecorder:
         self._salt = salt.encode()
         self.mission = ""
         """Known once the first submap has closed."""
-        self._spacing_m, self._sensor_origin = keyframe_spacing_m, sensor_origin
+        self.sensor_origin, self._spacing_m = sensor_origin, keyframe_spacing_m
         self._index = 0
         self._previous: PoseEstimate | None = None
         self._last_keyframe: PoseEstimate | None = None
@@ -67,7 +67,7 @@ class SubmapRecorder:
             np.array(self._doubts, np.uint8),
             np.array(list(clouds)),
             tuple(clouds.values()),
-            self._sensor_origin,
+            self.sensor_origin,
         )
         self.mission = self.mission or mission_id(self._salt + submap.encode())
         self._index += 1

@@ -106,13 +106,33 @@ class Map:
                 self.add(Submap.decode(data, other.path_of(each)), data)
             elif data != read_file(self.path_of(each)):
                 raise CompslamError(f"{other.folder} holds another version of mission {each.mission}; give only one")
-        if self.graph.datum and other.graph.datum not in ((), self.graph.datum):
-            move_to_datum(other.graph, self.graph.datum)
-        self.graph.datum = self.graph.datum or other.graph.datum
-        self.graph.add([*other.graph.relatives, *other.graph.absolutes])
+        self.absorb(other.graph)
         self.graph.solution = other.graph.solution | self.graph.solution
         self.graph.revision = max(self.graph.revision, other.graph.revision)
         self.save_graph()
+
+    def absorb(self, graph: Graph) -> None:
+        """Take over the constraints of another graph."""
+        if self.graph.datum and graph.datum not in ((), self.graph.datum):
+            move_to_datum(graph, self.graph.datum)
+        self.graph.datum = self.graph.datum or graph.datum
+        self.graph.add(graph.constraints)
+
+    def replace(self, submap: Submap) -> None:
+        """With one that has the same odometry, but other keyframes or clouds."""
+        write_atomically(self.path_of(SubmapId(submap.mission, submap.index)), submap.encode())
+        outlines = list(self.missions[submap.mission].submaps)
+        outlines[submap.index] = Outline.of(submap)
+        self.missions[submap.mission] = Mission(submap.mission, tuple(outlines))
+
+    def trim_graph(self) -> None:
+        """Forget the optimised poses that lie beyond the submaps here."""
+        solution = {}
+        for name, nodes in self.graph.solution.items():
+            rows = self.missions[name].odometry.covers(nodes.stamps_ns) if name in self.missions else np.zeros(0, bool)
+            if rows.any():
+                solution[name] = Trajectory(nodes.stamps_ns[rows], nodes.poses[rows])
+        self.graph.solution = solution
 
     def save_graph(self) -> None:
         write_atomically(self.folder / GRAPH, self.graph.encode())
@@ -204,6 +224,10 @@ class Map:
         missions = [{"id": mission, "submaps": self.count(mission)} for mission in self.missions]
         manifest = {"format": _KIND, "version": FORMAT_VERSION, "missions": missions}
         write_atomically(self.folder / MANIFEST, json.dumps(manifest, indent=1).encode() + b"\n")
+
+
+def holds_map(path: Path) -> bool:
+    return any((folder / MANIFEST).is_file() for folder in (path, path / "mission"))
 
 
 def find_map(path: Path) -> Path:

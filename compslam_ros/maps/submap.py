@@ -74,9 +74,13 @@ class Submap:
             return cls(mission, index, Trajectory(stamps_ns, poses), doubts, keyframes, clouds, sensor_origin)
 
 
+def is_id(mission: object) -> bool:
+    return isinstance(mission, str) and re.fullmatch("[0-9a-f]{16}", mission) is not None
+
+
 def checked_id(mission: object) -> str:
     """An id becomes a folder's name, so it can hold nothing else."""
-    require(isinstance(mission, str) and re.fullmatch("[0-9a-f]{16}", mission), "a mission id is not 16 hex digits")
+    require(is_id(mission), "a mission id is not 16 hex digits")
     return str(mission)
 
 

@@ -19,7 +19,11 @@ class MapsSettings(Section):
         (), description="A rough start in the prior map: x, y, z in metres and, if known, yaw in degrees."
     )
     extend: bool = Field(True, description="Add to the prior map; if false, only localise in it.")
-    server_namespace: str = Field("/map_server", description="Where the map server's topics are, for all robots.")
+    server_namespace: str = Field(
+        "/map_server",
+        pattern=r"^(/?[A-Za-z]\w*)(/[A-Za-z]\w*)*/?$",
+        description="Where the map server's topics are, for all robots.",
+    )
     server_folder: str = Field("server_map", description="Where the map server keeps its map, and resumes from.")
 
     @field_validator("initial_pose")
