@@ -18,6 +18,7 @@ _SMALLEST_STEP_NS = 50 * _MS
 """A shorter step back is sat out, by dropping messages until the stamps have caught up."""
 _STEP_FORWARD_NS = 250 * _MS
 _LONGEST_GAP_NS = 3600 * NS_PER_S
+_SHORTEST_LOOP_NS = 2 * NS_PER_S
 _REMEMBERED = 2000
 
 
@@ -105,14 +106,19 @@ class StreamClock(Generic[Item]):
             self._first_ns, self._steps_seen = raw_ns + self.offset_ns, len(self._shared.steps)
             return [self._accept(raw_ns, arrival_ns, content, item)]
         if self._steps_seen < len(self._shared.steps):
-            self._follow_shared_step(raw_ns)
+            held = self._held
+            if self._follows_shared_step(held[0] if held else raw_ns) and held:
+                self._held = None
+                return [self._accept(held[0], None, *held[2:]), *self.place(raw_ns, arrival_ns, content, item)]
         interval_ns = raw_ns + self.offset_ns - self._last_ns
         if interval_ns > 0 and (interval_ns < _STEP_FORWARD_NS or not self._is_step_forward(interval_ns, arrival_ns)):
             if self._held:
                 self._held = None
                 self._drop()
             return [self._accept(raw_ns, arrival_ns, content, item)]
-        if interval_ns <= 0 and (-interval_ns < _SMALLEST_STEP_NS or (raw_ns, content) in self._recent):
+        if 0 <= -interval_ns < _SHORTEST_LOOP_NS and (
+            -interval_ns < _SMALLEST_STEP_NS or (raw_ns, content) in self._recent
+        ):
             return self._drop()
         held, self._held = self._held, (raw_ns, self._expected_interval_ns(arrival_ns) - interval_ns, content, item)
         if held is None or not 0 < raw_ns - held[0] < max(10 * self.timing.period_ns, NS_PER_S):
@@ -148,20 +154,19 @@ class StreamClock(Generic[Item]):
         waited_ns = 0 if arrival_ns is None or self._arrival_ns is None else arrival_ns - self._arrival_ns
         return period_ns * round(waited_ns / period_ns) if 2.5 * period_ns < waited_ns < _LONGEST_GAP_NS else period_ns
 
-    def _follow_shared_step(self, raw_ns: int) -> None:
+    def _follows_shared_step(self, raw_ns: int) -> bool:
         when_ns, step_ns = self._shared.steps[self._steps_seen]
         surplus_ns = raw_ns + self.offset_ns - self._last_ns - self.timing.period_ns
-        if abs(surplus_ns + step_ns) < abs(step_ns) / 2 and raw_ns + self.offset_ns + step_ns > self._last_ns:
-            self.offset_ns += step_ns
-            self._steps_seen += 1
-        elif self._last_ns > when_ns + NS_PER_S:
-            self._steps_seen += 1
+        follows = abs(surplus_ns + step_ns) < abs(step_ns) / 2 and raw_ns + self.offset_ns + step_ns > self._last_ns
+        self.offset_ns += step_ns if follows else 0
+        self._steps_seen += follows or self._last_ns > when_ns + NS_PER_S
+        return follows
 
     def _bridge(self, step_ns: int) -> bool:
         """False if the stamps go so far back that this must be the recording over again."""
         elapsed_ns = self._last_ns - self._first_ns
         where = f"{elapsed_ns / NS_PER_S:.1f} s in, the stamps of {self.name}"
-        is_at_start = elapsed_ns > 2 * NS_PER_S and abs(elapsed_ns - step_ns) < NS_PER_S // 4
+        is_at_start = elapsed_ns > _SHORTEST_LOOP_NS and abs(elapsed_ns - step_ns) < NS_PER_S // 4
         if step_ns > self._shared.max_step_back_ns or is_at_start:
             self._shared.has_looped = True
             cure = "" if is_at_start else " If only the clock was set, raise input.max_step_back_s."

@@ -126,6 +126,8 @@ def _as_typed(value: Any, annotation: Any) -> Any:
         return [item for item in items if item not in ("", None)]
     if origin is typing.Literal and isinstance(value, str):
         return next((choice for choice in arguments if str(choice).lower() == value.strip().lower()), value)
+    if isinstance(value, bool) and annotation in (int, float):
+        return str(value)  # Or pydantic would take `yes` for 1.
     return "" if annotation is str and value is None else value
 
 

@@ -123,8 +123,7 @@ def read_table(path: Path) -> Table:
             above.append([cell.lower().lstrip("#% ") for cell in cells])
         elif not is_comment:
             rows.append(Row(path, number, cells))
-    if delimiter != ",":
-        _replace_decimal_commas(rows)
+    _replace_decimal_commas(rows)
     headers = [cells for cells in above if len(cells) == width and not any(map(is_number, cells))]
     return Table(headers[-1] if headers else [], rows)
 

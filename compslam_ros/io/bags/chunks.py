@@ -52,7 +52,8 @@ class BagFile:
 
     def read(self, offset: int, size: int) -> memoryview:
         """Fewer bytes at the end of the file. A memory map would count the whole bag as our memory."""
-        return memoryview(os.pread(self._file.fileno(), max(0, min(size, self.size - offset, MAX_CHUNK_BYTES)), offset))
+        size = min(size, self.size - offset, MAX_CHUNK_BYTES)
+        return memoryview(os.pread(self._file.fileno(), size, offset) if size > 0 else b"")
 
     def add_chunk(self, records: list[Record], read: Callable[[Collection[int]], Iterable[Record]]) -> None:
         """Indexes a chunk from its content, where the file has no index."""

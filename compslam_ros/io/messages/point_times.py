@@ -16,7 +16,6 @@ from compslam_ros.io.messages.wire import stamp_ns
 _TIME_FIELD = re.compile(r"t|ts|stamps?|(point_?)?(offset_?|rel(ative)?_?)?time_?(stamps?|offset|s)?(_[mun]?s(ec)?)?")
 _DESKEWED_TOPIC = re.compile(r"deskew|undistort|dewarp|compensat|motion_correct", re.IGNORECASE)
 _UNITS = {1.0: "s", 1e-3: "ms", 1e-6: "us", 1e-9: "ns"}
-_SAME_SIZE_TYPE = {"f4": "u4", "u4": "f4", "i4": "f4", "f8": "u8"}
 _USUAL_PERIOD_S = 0.1
 _SIMULATION_TIME_NS = 10**6 * NS_PER_S
 _TURN = 2 * np.pi
@@ -117,30 +116,35 @@ def _from_field(
     topic: str, messages: list[Any], period_s: float, header_at: Literal["first", "last"]
 ) -> PointTimes | None:
     """None if no field tells the points' times apart."""
-    unusable = None
     for declared in fields_of(messages[0]).values():
         if not _TIME_FIELD.fullmatch(declared.name):
             continue
-        # Some drivers declare an integer as a float, or the reverse. Then only the other reading spans a sweep.
-        for kind in (declared.type, _SAME_SIZE_TYPE.get(declared.type, declared.type)):
-            field = declared._replace(type=kind)
-            times = [read_points(message, field)[1] for message in messages]
-            spans = [float(np.ptp(np.quantile(t, [0.02, 0.98]))) if len(t) else 0.0 for t in times]
-            span = sorted(spans)[len(spans) // 2]
-            if span == 0 and kind == declared.type:
-                break
-            if unit_s := _unit_s(span, period_s):
-                centres_s = np.array([np.median(t) * unit_s if len(t) else np.nan for t in times])
-                headers_s = np.array([stamp_ns(message) / NS_PER_S for message in messages])
-                origin = _origin(centres_s, headers_s, span * unit_s) or header_at
-                return PointTimes("field", period_s, field, unit_s, origin)
-            unusable = unusable or f"field {field.name} spans {span:.3g} in a cloud"
-    if unusable:
-        raise CompslamError(
-            f"{topic}: {unusable}, which in no unit fits a sweep of {period_s:.3g} s. "
-            "Set input.point_times to azimuth, or to none if the clouds are deskewed."
-        )
+        field = _as_really_typed(declared, messages)
+        times = [read_points(message, field)[1] for message in messages]
+        span = sorted(float(np.ptp(np.quantile(t, [0.02, 0.98]))) if len(t) else 0.0 for t in times)[len(times) // 2]
+        if span == 0:
+            continue
+        unit_s = _unit_s(span, period_s)
+        if unit_s is None:
+            raise CompslamError(
+                f"{topic}: field {field.name} spans {span:.3g} in a cloud, which in no unit is a sweep of "
+                f"{period_s:.3g} s. Set input.point_times to azimuth, or to none if the clouds are deskewed."
+            )
+        centres_s = np.array([np.median(t) * unit_s if len(t) else np.nan for t in times])
+        headers_s = np.array([stamp_ns(message) / NS_PER_S for message in messages])
+        return PointTimes("field", period_s, field, unit_s, _origin(centres_s, headers_s, span * unit_s) or header_at)
     return None
+
+
+def _as_really_typed(field: Field, messages: list[Any]) -> Field:
+    """Some drivers declare an integer as a float, or the reverse. An integer's bits make a vanishing float."""
+    if field.type[1] not in "48":
+        return field
+    as_float = field._replace(type=f"f{field.type[1]}")
+    sizes = [np.median(np.abs(times)) if len(times := read_points(m, as_float)[1]) else 0.0 for m in messages]
+    if field == as_float:
+        return field._replace(type=f"u{field.type[1]}") if 0 < max(sizes) < 1e-20 else field
+    return as_float if all(0.005 < size < 0.2 for size in sizes) else field
 
 
 def _unit_s(span: float, period_s: float) -> float | None:
