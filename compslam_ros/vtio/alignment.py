@@ -20,14 +20,13 @@ _LEAST_MISMATCH = 1e-3
 
 @kernel
 def align(
-    pyramid: Array, stored: tuple[Array, Array, Array], warp: Array, prior: Array, tuning: Array
+    pyramid: Array, stored: tuple[Array, Array, Array], warp: Array, prior: Array, noise_px: float, slope_sigma: float
 ) -> tuple[Array, Array, float]:
     """Match a patch, given as (patch, hessian, contrast), near `prior`: a pixel above its 2x2 covariance.
 
     Returns the measurement in the same layout, the change of the surface's slope (of relative inverse depth, by pixel
     of the patch), and the correlation, which is NaN if the patch has left the image. `warp` follows the slope.
     """
-    noise_px, slope_sigma = tuning[0], tuning[1]
     pixel, slope, measured = prior[0].copy(), np.zeros(2), np.zeros((3, 2))
     system, values = np.empty((4, 5)), np.empty(PATCH_PX**2, np.float32)
     # Start on the level where the prediction is good to about a pixel.
@@ -40,9 +39,6 @@ def align(
             correlation = _linearise(pyramid, lowest, stored, pixel, warp, values, system)
             if np.isnan(correlation):
                 break
-            for i in range(4):
-                for j in range(5):
-                    system[i, j] *= tuning[2]
             for i in range(2):
                 system[2 + i, 2 + i] += 1 / slope_sigma**2
                 system[2 + i, 4] -= slope[i] / slope_sigma**2
@@ -126,18 +122,11 @@ def _to_image(solved: Array, warp: Array, pixel: Array, noise_px: float, measure
 
 
 @kernel
-def weighted_innovation(prior: Array, measured: Array) -> tuple[float, float]:
-    """The innovation times the inverse of its covariance."""
-    du, dv = measured[0, 0] - prior[0, 0], measured[0, 1] - prior[0, 1]
-    uu, uv, vv = prior[1, 0] + measured[1, 0], prior[1, 1] + measured[1, 1], prior[2, 1] + measured[2, 1]
-    determinant = uu * vv - uv * uv
-    return (vv * du - uv * dv) / determinant, (uu * dv - uv * du) / determinant
-
-
-@kernel
 def _step(prior: Array, measured: Array, pixel: Array) -> float:
     """Move `pixel` to the posterior, and say how far that was."""
-    first, second = weighted_innovation(prior, measured)
+    du, dv = measured[0, 0] - prior[0, 0], measured[0, 1] - prior[0, 1]
+    uu, uv, vv = prior[1, 0] + measured[1, 0], prior[1, 1] + measured[1, 1], prior[2, 1] + measured[2, 1]
+    first, second = (vv * du - uv * dv) / (uu * vv - uv * uv), (uu * dv - uv * du) / (uu * vv - uv * uv)
     moved_px = 0.0
     for i in range(2):
         posterior = prior[0, i] + prior[1 + i, 0] * first + prior[1 + i, 1] * second

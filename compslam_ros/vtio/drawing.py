@@ -4,18 +4,18 @@ import cv2
 import numpy as np
 
 from compslam_ros.core.arrays import Array
-from compslam_ros.vtio.depth import DepthImage
+from compslam_ros.vtio.channel import Channel
 from compslam_ros.vtio.filter import Filter
 from compslam_ros.vtio.lens import project_all
 from compslam_ros.vtio.patches import PATCH_PX
-from compslam_ros.vtio.view import View
 
 TRACKED_BGR, LIDAR_DEPTH_BGR, MISSED_BGR = (0, 220, 0), (255, 0, 190), (0, 0, 255)
 _FARTHEST_M = 12
 
 
-def draw(view: View, depth: DepthImage | None, filter_: Filter | None, camera: int) -> Array:
+def draw(channel: Channel, filter_: Filter) -> Array:
     """BGR: LiDAR points coloured by range, and a box round each feature."""
+    view, depth = channel.view, channel.depth
     grey = view.pyramid[0]
     if view.pixels is not None and view.pixels.dtype != np.uint8:
         low, high = np.percentile(grey[::4, ::4], (1, 99))
@@ -25,13 +25,12 @@ def draw(view: View, depth: DepthImage | None, filter_: Filter | None, camera: i
         (x, y), inside = _in_picture(project_all(view.lens, depth.points), picture)
         shades = np.minimum(255 / _FARTHEST_M / depth.points[inside, 2], 255).astype(np.uint8)
         picture[y, x] = cv2.applyColorMap(np.arange(256, dtype=np.uint8), cv2.COLORMAP_TURBO)[255 - shades, 0]
-    if filter_ is not None:
-        slots, features = filter_.slots_of(camera), filter_.features
-        (x, y), inside = _in_picture(project_all(view.lens, filter_.points[slots]), picture)
-        for slot, u, v in zip(slots[inside], x.tolist(), y.tolist(), strict=True):
-            colour = LIDAR_DEPTH_BGR if features.has_lidar_depth[slot] else TRACKED_BGR
-            corners = (u - PATCH_PX, v - PATCH_PX), (u + PATCH_PX, v + PATCH_PX)
-            cv2.rectangle(picture, *corners, MISSED_BGR if features.misses[slot] else colour)
+    slots, features = filter_.slots_of(channel.index), filter_.features
+    (x, y), inside = _in_picture(project_all(view.lens, filter_.points[slots]), picture)
+    for slot, u, v in zip(slots[inside], x.tolist(), y.tolist(), strict=True):
+        colour = LIDAR_DEPTH_BGR if features.has_lidar_depth[slot] else TRACKED_BGR
+        corners = (u - PATCH_PX, v - PATCH_PX), (u + PATCH_PX, v + PATCH_PX)
+        cv2.rectangle(picture, *corners, MISSED_BGR if features.misses[slot] else colour)
     return picture
 
 

@@ -8,9 +8,12 @@ from compslam_ros.core.arrays import Array
 from compslam_ros.core.jit import kernel
 from compslam_ros.vtio.inertial import INERTIAL_SIZE
 from compslam_ros.vtio.lens import ray_of
+from compslam_ros.vtio.mount import MOUNT_SIZE
 from compslam_ros.vtio.patches import LEVELS, PATCH_PX, PATCH_ROWS, WARP_POINTS
 
 FREE = -1
+_CREEP_RAD = 1e-3
+"""How far a patch wanders over its surface, per root of a radian of parallax."""
 
 
 class Features(NamedTuple):
@@ -81,17 +84,19 @@ def move_features(
     features: Features, camera: int, T_end_start: Array, jacobian: Array, mean: Array, F: tuple[Array, Array]
 ) -> None:
     """Move one camera's features, and fill their rows of the transition matrix, given as for `kalman.propagate`."""
-    by_inertial, by_self = F
+    by_rig, by_self = F
     by_motion = np.empty((3, 6))
     for slot in range(len(features.camera)):
         if features.camera[slot] != camera:
             continue
-        index = INERTIAL_SIZE + 3 * slot
+        index = by_rig.shape[1] + 3 * slot
         move_feature(mean[index : index + 3], T_end_start, by_self[slot], by_motion)
         for i in range(3):
             for k in range(6):
                 for j in range(INERTIAL_SIZE):
-                    by_inertial[index + i, j] += by_motion[i, k] * jacobian[k, j]
+                    by_rig[index + i, j] += by_motion[i, k] * jacobian[k, j]
+                for j in range(INERTIAL_SIZE, INERTIAL_SIZE + MOUNT_SIZE):
+                    by_rig[index + i, j + MOUNT_SIZE * camera] += by_motion[i, k] * jacobian[k, j]
         T = features.T_camera_patch[slot]
         for j in range(4):
             x, y, z = T[0, j], T[1, j], T[2, j]
@@ -99,3 +104,14 @@ def move_features(
                 T[i, j] = T_end_start[i, 0] * x + T_end_start[i, 1] * y + T_end_start[i, 2] * z
         for i in range(3):
             T[i, 3] += T_end_start[i, 3]
+
+
+@kernel
+def add_feature_noise(mean: Array, P: Array, rig_size: int, distance_m: float, duration_s: float) -> None:
+    shift_variance = (P[6, 6] + P[7, 7] + P[8, 8]) * duration_s**2
+    for index in range(rig_size, len(mean), 3):
+        creep = _CREEP_RAD**2 * abs(mean[index + 2]) * distance_m
+        # The product of the errors of shift and of inverse depth, which a linear filter leaves out.
+        second_order = 2 / 3 * shift_variance * P[index + 2, index + 2]
+        for i in range(index, index + 2):
+            P[i, i] += creep + second_order

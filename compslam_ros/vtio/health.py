@@ -5,18 +5,22 @@ from collections import deque
 import numpy as np
 
 from compslam_ros.core.arrays import Array
+from compslam_ros.core.geometry import length
 from compslam_ros.core.measurements import NS_PER_S
 from compslam_ros.core.settings.vtio import VtioSettings
-from compslam_ros.vtio.inertial import ATTITUDE, POSITION, VELOCITY
+from compslam_ros.vtio.features import FREE
+from compslam_ros.vtio.filter import Filter
+from compslam_ros.vtio.inertial import ATTITUDE, POSITION
 
-LEAST_MATCHES = 5
+_LEAST_MATCHES = 4
 _PROBATION_NS = 300_000_000
-_WINDOW_NS = NS_PER_S
+_WINDOW_NS, _SAMPLE_NS = NS_PER_S, 100_000_000
 _GRACE_NS = 2 * NS_PER_S
-_SAMPLE_NS = 100_000_000
-_NEGLIGIBLE = np.array([0.05, 0.01]) ** 2
-"""Variances of translation and rotation too small to matter, however fast they grow."""
+"""A young filter's uncertainty grows quickly by nature."""
 _SURE_M_S, _SURE_SHARE = 0.1, 0.1
+_UNSURE_FACTOR = 3.0
+_NEGLIGIBLE_M, _NEGLIGIBLE_SHARE, _NEGLIGIBLE_RAD = 0.05, 0.05, 0.01
+_LARGEST_GYRO_BIAS, _LARGEST_ACCEL_BIAS = 0.3, 1.2
 
 
 def d_optimality(P: Array) -> Array:
@@ -25,39 +29,60 @@ def d_optimality(P: Array) -> Array:
 
 
 class Health:
-    """The record of one run of the filter, from a start or a restart."""
+    """The record of one filter, from its start."""
 
-    def __init__(self, settings: VtioSettings, start_ns: int) -> None:
-        self._settings, self.start_ns = settings, start_ns
+    def __init__(self, settings: VtioSettings, filter_: Filter, start_ns: int) -> None:
+        self._filter, self._start_ns = filter_, start_ns
+        self._max_blind_ns, self._reset_ratio = round(settings.max_blind_s * NS_PER_S), settings.reset_ratio
         self._seen_ns = self._doubted_ns = start_ns
-        self._has_seen = False
+        self._sure_ns: int | None = None
         self._history: deque[tuple[int, Array]] = deque()
 
-    def note_matches(self, stamp_ns: int, matches: int) -> None:
-        if matches >= LEAST_MATCHES:
-            self._seen_ns, self._has_seen = max(self._seen_ns, stamp_ns), True
+    def note_image(self, stamp_ns: int, matched: int, misplaced: int) -> None:
+        if matched >= max(_LEAST_MATCHES, misplaced):
+            self._seen_ns = max(self._seen_ns, stamp_ns)
+            if self._filter.speed_sigma < self._sure_m_s():
+                self._sure_ns = self._seen_ns
 
-    def doubt(self, stamp_ns: int, P: Array, velocity: Array) -> str:
+    def doubt(self, stamp_ns: int) -> str:
         """Why the estimate is not to be used, or nothing."""
-        reason = ""
-        if not self._has_seen or stamp_ns - self._seen_ns > self._settings.max_blind_s * NS_PER_S:
-            reason = "no camera tracks enough features"
-        elif P[VELOCITY, VELOCITY].trace() > _SURE_M_S**2 + _SURE_SHARE**2 * velocity @ velocity:
-            reason = "its velocity is uncertain"
-        if reason:
+        is_stale = self._sure_ns is None or stamp_ns - self._sure_ns > self._max_blind_ns
+        if is_stale or self._filter.speed_sigma > _UNSURE_FACTOR * self._sure_m_s():
             self._doubted_ns = stamp_ns
-        return reason or ("it is settling" if stamp_ns - self._doubted_ns < _PROBATION_NS else "")
+            is_blind = self._seen_ns == self._start_ns or stamp_ns - self._seen_ns > self._max_blind_ns
+            return "no camera tracks enough features" if is_blind else "its velocity is uncertain"
+        return "it is settling" if stamp_ns - self._doubted_ns < _PROBATION_NS else ""
 
-    def rise(self, stamp_ns: int, P: Array) -> str:
-        """How a D-optimality has risen too fast over the window, or nothing."""
+    def divergence(self, stamp_ns: int) -> str:
+        """Why the state is wrong beyond what its covariance admits, or nothing."""
+        state = self._filter.state
+        if not np.isfinite(self._filter.speed_sigma + state.T_world_imu.sum()):
+            return "its numbers overflowed"
+        if length(state.biases[:3]) > _LARGEST_GYRO_BIAS or length(state.biases[3:]) > _LARGEST_ACCEL_BIAS:
+            return "its IMU biases are implausible"
+        if self._is_lost(stamp_ns) and np.count_nonzero(self._filter.features.camera != FREE) >= 2 * _LEAST_MATCHES:
+            return "its features are not where it expects them"
+        return ""
+
+    def decay(self, stamp_ns: int) -> str:
+        """How the state has become too uncertain to carry on with, or nothing."""
         history = self._history
-        # A young filter's uncertainty grows quickly by nature.
-        if stamp_ns - self.start_ns < _GRACE_NS or (history and stamp_ns - history[-1][0] < _SAMPLE_NS):
+        if stamp_ns - self._start_ns < _GRACE_NS or (history and stamp_ns - history[-1][0] < _SAMPLE_NS):
             return ""
-        history.append((stamp_ns, d_optimality(P) + _NEGLIGIBLE))
+        history.append((stamp_ns, d_optimality(self._filter.P)))
         while stamp_ns - history[0][0] > _WINDOW_NS and len(history) > 2:
             history.popleft()
-        for part, ratio in zip(("translation", "rotation"), history[-1][1] / history[0][1], strict=True):
-            if ratio > self._settings.reset_ratio:
-                return f"the D-optimality of {part} rose {ratio:.1f}-fold within a second"
-        return ""
+        # Variances that are too small to matter may grow as fast as they like.
+        negligible_m = _NEGLIGIBLE_M + _NEGLIGIBLE_SHARE * length(self._filter.state.velocity)
+        floors = np.array([negligible_m, _NEGLIGIBLE_RAD]) ** 2
+        ratios = (history[-1][1] + floors) / (history[0][1] + floors)
+        for part, ratio in zip(("translation", "rotation"), ratios, strict=True):
+            if ratio > self._reset_ratio:
+                return f"the D-optimality of {part} rose {ratio:.1f}-fold"
+        return "it has been blind for too long" if self._is_lost(stamp_ns) else ""
+
+    def _is_lost(self, stamp_ns: int) -> bool:
+        return stamp_ns - self._seen_ns > self._max_blind_ns + _GRACE_NS
+
+    def _sure_m_s(self) -> float:
+        return (_SURE_M_S**2 + (_SURE_SHARE * length(self._filter.state.velocity)) ** 2) ** 0.5

@@ -1,12 +1,12 @@
 """The IMU's part of the state, and how it and its errors move. docs/vtio.md derives the Jacobians."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from compslam_ros.core.arrays import Array
-from compslam_ros.core.geometry import exp_rotation, inverse, skew, transform
-from compslam_ros.core.imu import dead_reckon
+from compslam_ros.core.geometry import exp_rotation, skew, transform
+from compslam_ros.core.imu import ImuBuffer, ImuWindow, dead_reckon
 from compslam_ros.core.jit import kernel
 from compslam_ros.core.measurements import GRAVITY
 
@@ -50,16 +50,17 @@ class Step:
     T_start_end: Array
     motion_jacobian: Array
     """6x15: the turn, then the shift, both along the axes of the start."""
+    twists: Array
+    """(2, 6): the IMU's turn rate and velocity at the start and at the end."""
 
-    def of_camera(self, T_imu_camera: Array) -> tuple[Array, Array]:
-        """A camera's `T_end_start`, and the 6x15 Jacobian of (psi, tau).
 
-        These two move a point X, in the camera's frame at the end, by `cross(R @ X_start, psi) + tau`.
-        """
-        T_end_imu = inverse(self.T_start_end @ T_imu_camera)
-        R, (turn, shift) = T_end_imu[:3, :3], self.motion_jacobian.reshape(2, 3, INERTIAL_SIZE)
-        lever = skew(T_imu_camera[:3, 3] - self.T_start_end[:3, 3])
-        return T_end_imu @ T_imu_camera, np.concatenate((R @ turn, R @ (lever @ turn - shift)))
+def window_between(imu: ImuBuffer, from_ns: int, to_ns: int) -> ImuWindow:
+    """The readings in the order of travel, which may be backwards. The buffer must hold two samples."""
+    window = imu.window(min(from_ns, to_ns), max(from_ns, to_ns))
+    assert window is not None
+    if from_ns <= to_ns:
+        return window
+    return replace(window, times_s=window.times_s[::-1].copy(), readings=window.readings[::-1].copy())
 
 
 def integrate(state: InertialState, times_s: Array, readings: Array) -> Step:
@@ -81,7 +82,8 @@ def integrate(state: InertialState, times_s: Array, readings: Array) -> Step:
     F[ATTITUDE] += R @ turn
     F[VELOCITY] = R_end_start @ (speed_up + skew(velocity) @ turn)
     moved = InertialState(state.T_world_imu @ T_start_end, R_end_start @ velocity, state.biases)
-    return Step(moved, F, T_start_end, jacobian[:6])
+    twists = np.concatenate((readings[0, :3], state.velocity, readings[-1, :3], moved.velocity)).reshape(2, 6)
+    return Step(moved, F, T_start_end, jacobian[:6], twists)
 
 
 @kernel

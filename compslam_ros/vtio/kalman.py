@@ -1,4 +1,7 @@
-"""The covariance's arithmetic. The state is 15 inertial errors, then (a, b, inverse depth) of each feature."""
+"""The covariance's arithmetic.
+
+The state is the rig's errors (15 inertial ones, 4 for each mount), then (a, b, inverse depth) of each feature.
+"""
 
 import numpy as np
 
@@ -8,22 +11,22 @@ from compslam_ros.vtio.inertial import INERTIAL_SIZE
 
 
 @kernel
-def propagate(P: Array, by_inertial: Array, by_self: Array, imu_variances: Array, scratch: Array) -> None:
-    """P becomes F P F' + Q, where F is `by_inertial` (n, 15) beside the diagonal of `by_self` (features, 3, 3).
+def propagate(P: Array, by_rig: Array, by_self: Array, imu_variances: Array, scratch: Array) -> None:
+    """P becomes F P F' + Q, where F is `by_rig` (n, rig) beside the diagonal of `by_self` (features, 3, 3).
 
     Over one short interval, white IMU noise acts like an error of the biases with these six variances.
     """
     size = len(P)
-    _multiply(by_inertial, by_self, P, scratch)
+    _multiply(by_rig, by_self, P, scratch)
     for i in range(size):
         for j in range(size):
             P[i, j] = scratch[j, i]
-    _multiply(by_inertial, by_self, P, scratch)
+    _multiply(by_rig, by_self, P, scratch)
     noise = np.zeros((6, size))
     for k in range(6):
         for i in range(size):
             if not 9 <= i < INERTIAL_SIZE:
-                noise[k, i] = by_inertial[i, 9 + k] * np.sqrt(imu_variances[k])
+                noise[k, i] = by_rig[i, 9 + k] * np.sqrt(imu_variances[k])
     for i in range(size):
         for k in range(6):
             _add_scaled(scratch[i], noise[k, i], noise[k])
@@ -32,15 +35,16 @@ def propagate(P: Array, by_inertial: Array, by_self: Array, imu_variances: Array
 
 
 @kernel
-def _multiply(by_inertial: Array, by_self: Array, P: Array, product: Array) -> None:
+def _multiply(by_rig: Array, by_self: Array, P: Array, product: Array) -> None:
+    rig_size = by_rig.shape[1]
     for i in range(len(P)):
         row = product[i]
         for j in range(len(P)):
             row[j] = 0.0
-        for k in range(INERTIAL_SIZE):
-            _add_scaled(row, by_inertial[i, k], P[k])
-        if i >= INERTIAL_SIZE:
-            slot, part = divmod(i - INERTIAL_SIZE, 3)
+        for k in range(rig_size):
+            _add_scaled(row, by_rig[i, k], P[k])
+        if i >= rig_size:
+            slot, part = divmod(i - rig_size, 3)
             for k in range(3):
                 _add_scaled(row, by_self[slot, part, k], P[i - part + k])
 
@@ -53,25 +57,30 @@ def _add_scaled(target: Array, factor: float, source: Array) -> None:
 
 
 @kernel
-def observe_one(mean: Array, P: Array, index: int, value: float, variance: float) -> None:
-    """The Kalman update by a measurement of one state."""
-    total = P[index, index] + variance
-    column, innovation = P[index].copy(), value - mean[index]
+def observe_one(mean: Array, P: Array, index: int, value: float, variance: float, gate: float) -> bool:
+    """The Kalman update by a measurement of one state, if its squared Mahalanobis distance passes the gate."""
+    total, innovation = P[index, index] + variance, value - mean[index]
+    if not innovation**2 < gate * total:
+        return False
+    column = P[index].copy()
     for i in range(len(P)):
         mean[i] += column[i] / total * innovation
         _add_scaled(P[i], -column[i] / total, column)
+    return True
 
 
 @kernel
-def observe_two(mean: Array, P: Array, PHt: Array, innovation: Array, S: Array) -> None:
-    """The Kalman update by a 2D measurement. `PHt` (2, n) is overwritten; S is the innovation's covariance."""
+def observe_two(mean: Array, P: Array, PHt: Array, predicted: Array, measured: Array, gate: float) -> bool:
+    """Likewise for a pixel. Prediction and measurement are each a pixel above its covariance; `PHt` is overwritten."""
     first, second = PHt[0], PHt[1]
-    # Whitened by the Cholesky factor of S, the two halves are independent.
-    l00 = np.sqrt(S[0, 0])
-    l10 = S[1, 0] / l00
-    l11 = np.sqrt(S[1, 1] - l10 * l10)
-    white_first = innovation[0] / l00
-    white_second = (innovation[1] - l10 * white_first) / l11
+    # Whitened by the Cholesky factor of the innovation's covariance, the two halves are independent.
+    l00 = np.sqrt(predicted[1, 0] + measured[1, 0])
+    l10 = (predicted[2, 0] + measured[2, 0]) / l00
+    l11 = np.sqrt(predicted[2, 1] + measured[2, 1] - l10 * l10)
+    white_first = (measured[0, 0] - predicted[0, 0]) / l00
+    white_second = (measured[0, 1] - predicted[0, 1] - l10 * white_first) / l11
+    if not white_first**2 + white_second**2 < gate:
+        return False
     for i in range(len(P)):
         first[i] /= l00
         second[i] = (second[i] - l10 * first[i]) / l11
@@ -80,6 +89,7 @@ def observe_two(mean: Array, P: Array, PHt: Array, innovation: Array, S: Array) 
         row, by_first, by_second = P[i], first[i], second[i]
         for j in range(len(P)):
             row[j] -= by_first * first[j] + by_second * second[j]
+    return True
 
 
 @kernel
@@ -88,3 +98,17 @@ def restart(mean: Array, P: Array, index: int, value: float, variance: float) ->
     for i in range(len(P)):
         P[index, i] = P[i, index] = 0.0
     mean[index], P[index, index] = value, variance
+
+
+@kernel
+def shear(P: Array, weights: Array, direction: Array) -> None:
+    """The covariance after each error has gained `direction` times the weighted sum of all errors."""
+    shared, variance = np.zeros(len(P)), 0.0
+    for i in range(len(P)):
+        _add_scaled(shared, weights[i], P[i])
+    for i in range(len(P)):
+        variance += weights[i] * shared[i]
+    _add_scaled(shared, variance / 2, direction)
+    for i in range(len(P)):
+        _add_scaled(P[i], direction[i], shared)
+        _add_scaled(P[i], shared[i], direction)

@@ -1,8 +1,8 @@
 """Multi-level patches: cutting them, warping them with their surface, and comparing them with an image.
 
-A pyramid is one float32 array (LEVELS, height, width), each level in the top left corner of its plane. A patch is stored
-as rows over its pixels: four orthonormal ones that brightness can explain (offset, two ramps, and the patch itself for
-gain), then six derivatives by an affine warp, from which those four are projected out.
+A pyramid is one float32 array (LEVELS, height, width), each level in the top left corner of its plane. A patch is
+stored as rows over its pixels: four orthonormal ones that brightness can explain (offset, two ramps, and the patch
+itself for gain), then six derivatives by an affine warp, from which those four are projected out.
 """
 
 import numpy as np

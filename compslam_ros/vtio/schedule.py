@@ -7,7 +7,7 @@ from compslam_ros.core.measurements import NS_PER_S, Image
 _IMU_PATIENCE_NS = 100_000_000
 _IMAGE_PATIENCE_NS = 150_000_000
 _COAST_STEP_NS = 50_000_000
-_LONGEST_LAG_NS = NS_PER_S
+_LONGEST_LAG_NS, _LONGEST_GAP_NS = NS_PER_S, 2 * NS_PER_S
 
 
 class Schedule:
@@ -28,8 +28,9 @@ class Schedule:
         self._imu_lag_ns = min(max(self._image_ns - stamp_ns, self._imu_lag_ns * 199 // 200), _LONGEST_LAG_NS)
 
     def add(self, image: Image) -> None:
-        self._image_ns = image.stamp_ns
-        if self._begin_ns is not None and image.stamp_ns >= self._begin_ns:
+        # An image far ahead of the IMU is on another clock, or the IMU is dead.
+        if self._begin_ns is not None and self._begin_ns <= image.stamp_ns <= self._imu_ns + _LONGEST_GAP_NS:
+            self._image_ns = image.stamp_ns
             insort(self._waiting, image, key=lambda waiting: waiting.stamp_ns)
             self._image_lag_ns = min(max(self._imu_ns - image.stamp_ns, self._image_lag_ns * 9 // 10), _LONGEST_LAG_NS)
 
@@ -38,11 +39,12 @@ class Schedule:
         if self._waiting:
             stamp_ns = self._waiting[0].stamp_ns
             is_imu_gone = self._image_ns - stamp_ns >= _IMU_PATIENCE_NS + self._imu_lag_ns
+            is_imu_gone &= self._imu_ns >= (self._begin_ns or 0)
             if stamp_ns > self._imu_ns and not is_imu_gone:
                 return None
             self._stepped_ns = max(self._stepped_ns or stamp_ns, stamp_ns)
             return stamp_ns, self._waiting.pop(0)
         if self._stepped_ns is not None and self._imu_ns - self._stepped_ns > _IMAGE_PATIENCE_NS + self._image_lag_ns:
-            self._stepped_ns = max(self._stepped_ns + _COAST_STEP_NS, self._imu_ns - 2 * _LONGEST_LAG_NS)
+            self._stepped_ns = max(self._stepped_ns + _COAST_STEP_NS, self._imu_ns - _LONGEST_GAP_NS)
             return self._stepped_ns, None
         return None

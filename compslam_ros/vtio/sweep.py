@@ -7,25 +7,28 @@ from compslam_ros.core.geometry import inverse
 from compslam_ros.core.imu import ImuBuffer
 from compslam_ros.core.measurements import NS_PER_S, Scan
 from compslam_ros.vtio.depth import DepthImage, view_scan
-from compslam_ros.vtio.inertial import InertialState
-from compslam_ros.vtio.start import readings_between
+from compslam_ros.vtio.inertial import InertialState, window_between
 
 _POSE_STEPS = np.linspace(-1, 0, 65)
-_MOST_POINTS = 100_000
 
 
 def deskewed(
     scan: Scan, T_imu_lidar: Array, T_imu_camera: Array, state: InertialState, imu: ImuBuffer, stamp_ns: int
-) -> DepthImage:
-    """Every point moved by the IMU's motion from its own time to the stamp, at which the state holds."""
+) -> DepthImage | None:
+    """Every point moved by the IMU's motion from its own time to the stamp, at which the state holds.
+
+    None if the IMU did not measure all of that motion.
+    """
     points = scan.points
     offsets_s = np.zeros(len(points), np.float32) if scan.offsets_s is None else scan.offsets_s
     duration_s = max(-float(offsets_s.min(initial=0)), 1e-3)
     start_ns = scan.stamp_ns - round(duration_s * NS_PER_S)
-    times_s, readings = readings_between(imu, stamp_ns, start_ns)
-    poses = state.poses(times_s, readings)[::-1]
+    window = window_between(imu, stamp_ns, start_ns)
+    if window.fault:
+        return None
+    poses = state.poses(window.times_s, window.readings)[::-1]
     # Linear interpolation of matrices is exact enough over one IMU period.
-    places = np.interp((_POSE_STEPS + 1) * duration_s, times_s[::-1], np.arange(len(poses)))
+    places = np.interp((_POSE_STEPS + 1) * duration_s, window.times_s[::-1], np.arange(len(poses)))
     before = np.minimum(places.astype(int), len(poses) - 2)
     T_now_then = poses[before] + (places - before)[:, None, None] * (poses[before + 1] - poses[before])
     return DepthImage(*view_scan(points, offsets_s, inverse(T_imu_camera) @ T_now_then @ T_imu_lidar, duration_s))

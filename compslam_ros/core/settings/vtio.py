@@ -6,7 +6,7 @@ from compslam_ros.core.settings.section import Section
 
 
 class VtioSettings(Section):
-    features: int = Field(50, ge=10, le=200, description="How many features the filter holds, over all cameras.")
+    features: int = Field(36, ge=10, le=200, description="How many features the filter holds, over all cameras.")
     fast_threshold: int = Field(5, ge=1, le=100, description="The FAST detector's contrast, in grey levels.")
     min_entropy_bits: float = Field(
         1.0, ge=0, le=5, description="Features are sought only in image blocks whose gradients have more entropy."

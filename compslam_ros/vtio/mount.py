@@ -1,0 +1,90 @@
+"""Where a camera is when it takes its picture: its mount and its clock, both of which the filter refines."""
+
+import numpy as np
+
+from compslam_ros.core.arrays import Array
+from compslam_ros.core.geometry import exp_rotation, inverse, transform
+from compslam_ros.core.jit import kernel
+from compslam_ros.vtio.inertial import INERTIAL_SIZE
+
+MOUNT_SIZE = 4
+"""The errors of a mount: a turn in the camera's frame, and the delay."""
+MOUNT_SIGMAS = (0.006, 0.006, 0.006, 0.01)
+
+
+class Mount:
+    def __init__(self, T_imu_camera: Array) -> None:
+        self.T_imu_camera = T_imu_camera
+        self.delay_s = 0.0
+        """From an image's stamp to its exposure, on the IMU's clock."""
+
+    def correct(self, error: Array) -> None:
+        self.T_imu_camera = _turned(self.T_imu_camera, error)
+        self.delay_s += error[3]
+
+    def at_exposure(self, turn_rate: Array, velocity: Array) -> Array:
+        """`T_imu_camera` from the IMU at a stamp, where it has this turn rate and velocity, to the exposing camera."""
+        return _at_exposure(self.T_imu_camera, self.delay_s, np.concatenate((turn_rate, velocity)))
+
+
+@kernel
+def _product(A: Array, B: Array) -> Array:
+    C = np.zeros((4, 4))
+    for i in range(4):
+        for k in range(4):
+            for j in range(4):
+                C[i, j] += A[i, k] * B[k, j]
+    return C
+
+
+@kernel
+def _turned(T: Array, turn: Array) -> Array:
+    return _product(T, transform(exp_rotation(turn), np.zeros(3)))
+
+
+@kernel
+def _at_exposure(T_imu_camera: Array, delay_s: float, twist: Array) -> Array:
+    motion = np.empty(6)
+    for i in range(6):
+        motion[i] = twist[i] * delay_s
+    return _product(transform(exp_rotation(motion), motion[3:]), T_imu_camera)
+
+
+@kernel
+def camera_motion(
+    T_imu_camera: Array, delay_s: float, T_start_end: Array, twists: Array, by_inertial: Array
+) -> tuple[Array, Array]:
+    """A camera's `T_end_start` over a `Step`, and the Jacobian of (psi, tau) by the inertial and the mount's errors.
+
+    Psi and tau move a point, in the camera's frame at the end, by `cross(R_end_start @ point_start, psi) + tau`.
+    """
+    first, last = _at_exposure(T_imu_camera, delay_s, twists[0]), _at_exposure(T_imu_camera, delay_s, twists[1])
+    T_end_imu = inverse(_product(T_start_end, last))
+    T = _product(T_end_imu, first)
+    # The camera's own turn rate and velocity at either end.
+    rates = np.zeros((2, 6))
+    for end in range(2):
+        twist, p = twists[end], T_imu_camera[:, 3]
+        for k in range(3):
+            speed = twist[3 + k] + twist[(k + 1) % 3] * p[(k + 2) % 3] - twist[(k + 2) % 3] * p[(k + 1) % 3]
+            for i in range(3):
+                rates[end, i] += T_imu_camera[k, i] * twist[k]
+                rates[end, 3 + i] += T_imu_camera[k, i] * speed
+
+    J, delay = np.zeros((6, INERTIAL_SIZE + MOUNT_SIZE)), INERTIAL_SIZE + 3
+    for k in range(3):
+        second, third = (k + 1) % 3, (k + 2) % 3
+        lever_second, lever_third = first[second, 3] - T_start_end[second, 3], first[third, 3] - T_start_end[third, 3]
+        for j in range(INERTIAL_SIZE):
+            shift = lever_second * by_inertial[third, j] - lever_third * by_inertial[second, j] - by_inertial[3 + k, j]
+            for i in range(3):
+                J[i, j] += T_end_imu[i, k] * by_inertial[k, j]
+                J[3 + i, j] += T_end_imu[i, k] * shift
+        J[3 + k, INERTIAL_SIZE + third], J[3 + k, INERTIAL_SIZE + second] = T[second, 3], -T[third, 3]
+        J[k, delay] = rates[1, k]
+        J[3 + k, delay] = T[second, 3] * rates[1, third] - T[third, 3] * rates[1, second] - rates[1, 3 + k]
+        for j in range(3):
+            J[k, INERTIAL_SIZE + j] = (1.0 if j == k else 0.0) - T[k, j]
+            J[k, delay] -= T[k, j] * rates[0, j]
+            J[3 + k, delay] += T[k, j] * rates[0, 3 + j]
+    return T, J

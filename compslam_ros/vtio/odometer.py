@@ -1,0 +1,155 @@
+"""One step of the odometry: predict, look, judge, and start again if need be."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from compslam_ros.core.arrays import Array
+from compslam_ros.core.geometry import inverse, length, skew
+from compslam_ros.core.imu import ImuBuffer
+from compslam_ros.core.measurements import NS_PER_S, VTIO, Image, PoseEstimate, Scan
+from compslam_ros.core.rig import Rig
+from compslam_ros.core.settings import Settings
+from compslam_ros.vtio import start
+from compslam_ros.vtio.channel import Channel
+from compslam_ros.vtio.depth import DepthImage
+from compslam_ros.vtio.filter import Filter
+from compslam_ros.vtio.health import Health
+from compslam_ros.vtio.inertial import GYRO_BIAS, INERTIAL_SIZE, VELOCITY, window_between
+from compslam_ros.vtio.sweep import deskewed
+
+_OLDEST_SCAN_NS = 300_000_000
+_HALF_SWEEP_S = 0.05
+_OLDEST_REFERENCE_NS = NS_PER_S
+_PAUSE_NS, _SILENCE_NS = 200_000_000, 1_500_000_000
+_BLANK_SCORE = 0.01
+_STILL_M_S, _STILL_RAD_S = 0.03, 0.03
+_UNMEASURED_NOISE = 0.15, 0.5
+"""The noise densities of gyro and accel that stand for a robot's own motion, where the IMU did not measure it."""
+
+
+class Odometer:
+    def __init__(
+        self, settings: Settings, rig: Rig, channels: Sequence[Channel], imu: ImuBuffer, stamp_ns: int
+    ) -> None:
+        assert rig.vtio_imu is not None
+        self._settings, self._channels, self._imu, self.stamp_ns = settings, channels, imu, stamp_ns
+        self._T_base_imu = rig.vtio_imu.T_base_imu
+        self._T_imu_base = inverse(self._T_base_imu)
+        self._T_imu_lidar = None if rig.T_base_lidar is None else self._T_imu_base @ rig.T_base_lidar
+        self._gyro, self._gyro_variance = np.zeros(3), 0.0
+        self._begin(start.at_origin(imu, stamp_ns, self._T_base_imu))
+        self._last_good = self.filter.state
+
+    def predict(self, stamp_ns: int) -> None:
+        """An image that another camera's has overtaken takes the filter back a little."""
+        if stamp_ns == self.stamp_ns:
+            return
+        window, imu, state = window_between(self._imu, self.stamp_ns, stamp_ns), self._settings.imu, self.filter.state
+        gyro_noise, accel_noise = _UNMEASURED_NOISE if window.fault else window.vibration()
+        if window.fault == "gap":
+            window.readings[:, 3:] = state.biases[3:] - state.gravity
+        gyro_noise, accel_noise = max(gyro_noise, imu.gyro_noise), max(accel_noise, imu.accel_noise)
+        self.filter.predict(window.times_s, window.readings, gyro_noise, accel_noise)
+        self.stamp_ns, self._gyro, self._gyro_variance = (
+            stamp_ns,
+            window.readings[-1, :3],
+            gyro_noise**2 / window.period_s,
+        )
+
+    def look(self, channel: Channel, image: Image, scans: deque[Scan]) -> None:
+        filter_, stamp_ns, last_ns = self.filter, image.stamp_ns, channel.stamp_ns
+        if last_ns is not None and (stamp_ns <= last_ns or (channel.view.repeats(image.pixels) and self._is_moving())):
+            return
+        channel.view.load(image.pixels, after_pause=last_ns is not None and stamp_ns - last_ns > _PAUSE_NS)
+        channel.stamp_ns = stamp_ns
+        self._health.note_image(stamp_ns, *channel.track(filter_))
+        depth = self._new_depth(channel, scans)
+        age_s = (stamp_ns - channel.depth_ns) / NS_PER_S + _HALF_SWEEP_S
+        if depth is not None:
+            channel.take_depths(filter_, depth, age_s)
+        channel.top_up(filter_, self._quota(channel), stamp_ns, depth, age_s)
+
+    def restart_if_lost(self, reference: PoseEstimate | None) -> str:
+        """Why and from where the filter restarted, or nothing."""
+        state, stamp_ns = self.filter.state, self.stamp_ns
+        if fault := self._health.divergence(stamp_ns):
+            T_world_imu = state.T_world_imu if np.isfinite(state.T_world_imu).all() else self._last_good.T_world_imu
+            belief = start.afresh(T_world_imu, self._imu, stamp_ns)
+        elif fault := self._health.decay(stamp_ns):
+            coasted = start.Belief(state, self.filter.P[:INERTIAL_SIZE, :INERTIAL_SIZE])
+            belief = start.carrying_on(coasted, self._last_good.velocity)
+        else:
+            return ""
+        origin = "its own pose"
+        if reference is not None and abs(stamp_ns - reference.stamp_ns) < _OLDEST_REFERENCE_NS:
+            origin, belief = (
+                reference.source,
+                start.at_reference(reference, belief, self._imu, stamp_ns, self._T_base_imu),
+            )
+        self._begin(belief)
+        return f"{fault}; restarted from {origin}"
+
+    def doubt(self) -> str:
+        """Why the estimate is not to be used, or nothing."""
+        if not (reason := self._health.doubt(self.stamp_ns)):
+            self._last_good = self.filter.state
+        return reason
+
+    def estimate(self, healthy: bool) -> PoseEstimate:
+        state, P, turn_rate = self.filter.state, self.filter.P, self._turn_rate()
+        R_base_imu, base_in_imu = self._T_base_imu[:3, :3], self._T_imu_base[:3, 3]
+        to_base = np.eye(6)
+        to_base[:3, 3:] = -skew(state.T_world_imu[:3, :3] @ base_in_imu)
+        return PoseEstimate(
+            self.stamp_ns,
+            state.T_world_imu @ self._T_imu_base,
+            VTIO,
+            covariance=to_base @ P[:6, :6] @ to_base.T,
+            velocity=R_base_imu @ (state.velocity + skew(turn_rate) @ base_in_imu),
+            angular_velocity=R_base_imu @ turn_rate,
+            twist_covariance=self._twist_covariance(),
+            healthy=healthy,
+        )
+
+    def _twist_covariance(self) -> Array:
+        R, P, covariance = self._T_base_imu[:3, :3], self.filter.P, np.zeros((6, 6))
+        covariance[:3, :3] = R @ P[VELOCITY, VELOCITY] @ R.T
+        covariance[3:, 3:] = R @ P[GYRO_BIAS, GYRO_BIAS] @ R.T
+        covariance.ravel()[21::7] += self._gyro_variance
+        return covariance
+
+    def _begin(self, belief: start.Belief) -> None:
+        mounts = [self._T_imu_base @ channel.view.camera.T_base_camera for channel in self._channels]
+        self.filter = Filter(self._settings, mounts, *belief)
+        self._health = Health(self._settings.vtio, self.filter, self.stamp_ns)
+
+    def _turn_rate(self) -> Array:
+        return self._gyro - self.filter.state.biases[:3]
+
+    def _is_moving(self) -> bool:
+        return length(self.filter.state.velocity) > _STILL_M_S or length(self._turn_rate()) > _STILL_RAD_S
+
+    def _new_depth(self, channel: Channel, scans: deque[Scan]) -> DepthImage | None:
+        """The newest scan before the image, unless the camera has had it."""
+        scan = next((scan for scan in reversed(scans) if 0 <= self.stamp_ns - scan.stamp_ns < _OLDEST_SCAN_NS), None)
+        if scan is None or self._T_imu_lidar is None or channel.view.quality.score < _BLANK_SCORE:
+            channel.depth = None
+        elif scan.stamp_ns > channel.depth_ns:
+            state = self.filter.state
+            T_imu_camera = self.filter.mounts[channel.index].at_exposure(self._turn_rate(), state.velocity)
+            channel.depth = deskewed(scan, self._T_imu_lidar, T_imu_camera, state, self._imu, self.stamp_ns)
+            channel.depth_ns = scan.stamp_ns
+            return channel.depth
+        return None
+
+    def _quota(self, channel: Channel) -> int:
+        """The camera's share of the features, by image quality. A silent camera loses its own."""
+        total = _BLANK_SCORE
+        for other in self._channels:
+            if other.stamp_ns is not None and self.stamp_ns - other.stamp_ns < _SILENCE_NS:
+                total += other.view.quality.score
+            else:
+                self.filter.drop(self.filter.slots_of(other.index))
+        return round(self._settings.vtio.features * channel.view.quality.score / total)
