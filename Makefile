@@ -14,6 +14,7 @@ demo: setup
 	rm -rf "$(DEMO)/course" "$(DEMO)/run"
 	$(BIN)/compslam simulate demo --out "$(DEMO)/course"
 	$(BIN)/compslam run "$(DEMO)/course/bag" --out "$(DEMO)/run"
+	$(BIN)/compslam eval "$(DEMO)/run" --truth "$(DEMO)/course" --picture "$(DEMO)/map.png"
 
 test: lint
 	$(BIN)/python -m pytest

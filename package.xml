@@ -25,6 +25,7 @@
   <exec_depend>visualization_msgs</exec_depend>
 
   <!-- The Python libraries come from pip, into a venv: the distributions' are missing or too old. See docs/ros.md. -->
+  <exec_depend>libgomp1</exec_depend>
   <exec_depend>libusb-1.0</exec_depend>
   <exec_depend>opengl</exec_depend>
   <exec_depend>python3-venv</exec_depend>

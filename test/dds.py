@@ -4,6 +4,7 @@ import fcntl
 import os
 import signal
 import subprocess
+import sys
 import tempfile
 import time
 from contextlib import ExitStack
@@ -27,7 +28,7 @@ LOOPBACK = {
     "ROS_AUTOMATIC_DISCOVERY_RANGE": "SYSTEM_DEFAULT",
 }
 # Long enough to compile every kernel on a busy machine. Only a failing test waits it out.
-PATIENCE_S = 300
+PATIENCE_S = float(os.environ.get("COMPSLAM_TEST_PATIENCE_S", 300))
 
 
 class Dds:
@@ -120,7 +121,7 @@ class Dds:
             except subprocess.TimeoutExpired:
                 os.killpg(process.pid, signal.SIGKILL)
                 process.wait()
-            print(process.log())
+            print(process.log(), file=sys.stderr)
         self._executor.shutdown()
         self.node.destroy_node()
         self.context.try_shutdown()

@@ -23,6 +23,7 @@ SWITCHES = {
     "scoring": (False, "Score artifact reports."),
 }
 """Whether each optional node runs by default, and what it does."""
+_RVIZ_FILE = "compslam.rviz"
 _IN_ORDER_OF_DATA = (VTIO, LIDAR_ODOMETRY, LIDAR_MAPPING, "map_client", "map_server", "scoring")
 
 
@@ -49,6 +50,8 @@ def describe_graph(
         raise CompslamError(f"the rate cannot be {rate}. Give 1 for real time, or 0 for as fast as the nodes can go.")
     if bag and not Path(bag).expanduser().exists():
         raise CompslamError(f"{bag} does not exist. Give a ROS 2 bag's folder, or an .mcap, .db3 or .bag file.")
+    for name in switches.keys() - SWITCHES.keys():
+        raise CompslamError(f"{name} is not an optional node. Name one of: {', '.join(SWITCHES)}.")
     is_on = {name: default for name, (default, _) in SWITCHES.items()} | switches
     is_on[LIDAR_ODOMETRY] = settings.ros.lidar_odometry
     names = [name for name in _IN_ORDER_OF_DATA if is_on.get(name, True)]
@@ -63,8 +66,20 @@ def describe_graph(
     return nodes
 
 
-def rviz_arguments(config_folder: Path, settings: Settings, namespace: str) -> list[str]:
+def find_config(name: str) -> Path | None:
+    """A file of settings, or a preset by its name."""
+    preset = config_folder() / f"{name}.yaml"
+    return preset if name.isalpha() and preset.exists() else Path(name).expanduser() if name else None
+
+
+def config_folder() -> Path:
+    """In the checkout, or else in the share folder of the prefix that pip or colcon installed to."""
+    places = [Path(__file__).parents[2], *(prefix / "share" / "compslam_ros" for prefix in Path(__file__).parents)]
+    return next((place for place in places if (place / "config" / _RVIZ_FILE).exists()), places[0]) / "config"
+
+
+def rviz_arguments(settings: Settings, namespace: str, is_playback: bool) -> list[str]:
     """The configuration's topics are relative, so rviz2 only has to run in the robot's namespace."""
-    arguments = ["-d", str(config_folder / "compslam.rviz"), "-f", settings.ros.map_frame, "--ros-args"]
-    arguments += ["-r", f"__ns:=/{namespace.strip('/')}"]
+    arguments = ["-d", str(config_folder() / _RVIZ_FILE), "-f", settings.ros.map_frame, "--ros-args"]
+    arguments += ["-r", f"__ns:=/{namespace.strip('/')}", "-p", f"use_sim_time:={str(is_playback).lower()}"]
     return arguments if settings.ros.shared_tf else [*arguments, "-r", "/tf:=tf", "-r", "/tf_static:=tf_static"]

@@ -1,15 +1,18 @@
 """Runs a graph's processes where launch_ros is absent."""
 
 import json
+import shutil
 import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from threading import Event
 
 import yaml
 
+from compslam_ros.core.errors import CompslamError
 from compslam_ros.nodes.graph import SAVING_PATIENCE_S, NodeSpec
 
 _POLL_S = 0.1
@@ -28,6 +31,17 @@ def _as_yaml(value: object) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_as_yaml, value))}]"
     return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else yaml.safe_dump(value).splitlines()[0]
+
+
+@contextmanager
+def rviz_window(arguments: list[str] | None) -> Iterator[None]:
+    if arguments and not shutil.which("rviz2"):
+        raise CompslamError("rviz2 is not on the PATH. Source a ROS 2 that has it, or leave out --rviz.")
+    windows = [subprocess.Popen(["rviz2", *arguments])] if arguments else []
+    try:
+        yield
+    finally:
+        _end(windows)
 
 
 def supervise(nodes: Sequence[NodeSpec], stop: Event, say: Callable[[str], None]) -> int:

@@ -1,0 +1,119 @@
+"""The whole ROS 2 graph at 1x: start-up, drops, CPU, latency and accuracy. It needs `make ros` and a quiet machine.
+
+python benchmarks/ros_graph.py FOLDER [COURSE]...
+
+Courses that FOLDER lacks are simulated into it. Run it twice after an install: the first start compiles.
+"""
+
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from nav_msgs.msg import Odometry
+from sensor_msgs.msg import PointCloud2
+
+from compslam_ros.core.settings import InputSettings
+from compslam_ros.evaluation.trajectory_error import trajectory_error
+from compslam_ros.io.decoder import Decoder
+from compslam_ros.io.messages.wire import stamp_ns
+from compslam_ros.io.recording import open_recording
+from compslam_ros.io.trajectory_files import read_trajectory
+from compslam_ros.nodes.links import qos
+from compslam_ros.simulation import simulate
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
+from dds import Dds
+
+COLUMNS = (
+    "Course",
+    "Ready (s)",
+    "Scans dropped",
+    "Images dropped",
+    "Cores",
+    "Latency, median (ms)",
+    "99 % (ms)",
+    "RMSE (m)",
+)
+
+
+class Stopwatch:
+    """From the player's sending of a scan to the arrival of its pose, by the time stamps of DDS itself."""
+
+    def __init__(self, dds: Dds, decoder: Decoder) -> None:
+        self.sent_ns: dict[int, int] = {}
+        self.latencies_ms: list[float] = []
+        self._decoder, self._topic, self._answered_ns = decoder, str(decoder.topics.lidar), {}
+        dds.node.create_subscription(PointCloud2, self._topic, self._take_scan, qos(50), raw=True)
+        dds.node.create_subscription(Odometry, "lidar_odometry/odometry", self._take_pose, qos(50))
+
+    def _take_scan(self, data: bytes, info: Any) -> None:
+        for scan in self._decoder.decode(self._topic, data):
+            self.sent_ns[scan.stamp_ns] = info["source_timestamp"]
+            self._pair(scan.stamp_ns)
+
+    def _take_pose(self, message: Odometry, info: Any) -> None:
+        self._answered_ns[stamp_ns(message)] = info["received_timestamp"]
+        self._pair(stamp_ns(message))
+
+    def _pair(self, stamp: int) -> None:
+        if stamp in self.sent_ns and stamp in self._answered_ns:
+            self.latencies_ms.append((self._answered_ns[stamp] - self.sent_ns[stamp]) / 1e6)
+
+
+def cpu_s(nodes: list[psutil.Process]) -> np.ndarray:
+    return np.array([sum(node.cpu_times()[:2]) for node in nodes])
+
+
+def measure(course: Path, dds: Dds) -> list[str]:
+    with open_recording(course / "bag", InputSettings(self_check=False)) as recording:
+        watch, topics = Stopwatch(dds, Decoder(recording.interpretation)), recording.source.topics
+        scans = topics[str(recording.topics.lidar)].count
+        images = sum(topics[camera.image].count for camera in recording.topics.cameras)
+    started_s = time.monotonic()
+    graph = dds.spawn(
+        [sys.executable, "-m", "compslam_ros", "launch", "--bag", str(course / "bag"), "--out", str(dds.out)]
+    )
+    dds.until(lambda: "playing" in graph.log())
+    playing_s = time.monotonic()
+    nodes = [child for child in psutil.Process(graph.pid).children() if "player" not in child.cmdline()]
+    names, before_s = [node.cmdline()[3] for node in nodes], cpu_s(nodes)
+    dds.until(lambda: len(watch.sent_ns) >= scans - 5, patience_s=3600)
+    cores = (cpu_s(nodes) - before_s) / (time.monotonic() - playing_s)
+    assert dds.wait_for_exit(graph) == 0, graph.log()
+
+    counts = json.loads((dds.out / "summary.json").read_text())["counts"]
+    error = trajectory_error(read_trajectory(dds.out / "trajectory.tum"), read_trajectory(course / "truth.tum"))
+    shares = ", ".join(f"{name} {share:.2f}" for name, share in zip(names, cores, strict=True))
+    return [
+        course.name,
+        f"{playing_s - started_s:.1f}",
+        f"{scans - counts['scans']} of {scans}",
+        f"{images - counts['images']} of {images}",
+        f"{cores.sum():.2f} ({shares})",
+        *(f"{latency_ms:.1f}" for latency_ms in np.percentile(watch.latencies_ms, [50, 99])),
+        f"{error.ate_m:.3f}",
+    ]
+
+
+def main(folder: str, *names: str) -> None:
+    print("|", " | ".join(COLUMNS), "|\n" + "|---" * len(COLUMNS) + "|")
+    for name in names or ("mine", "gauntlet"):
+        course = Path(folder, name).absolute()
+        if not (course / "bag").exists():
+            simulate(name, course)
+        with tempfile.TemporaryDirectory() as scratch:
+            dds = Dds(Path(scratch))
+            try:
+                row = measure(course, dds)
+            finally:
+                dds.close()
+            print("|", " | ".join(row), "|")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:]) if sys.argv[1:] else sys.exit(__doc__)

@@ -1,0 +1,35 @@
+"""`compslam launch`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def launch(
+    bag: Annotated[Path | None, typer.Option(help="A bag to play. Without one, the nodes run on live topics.")] = None,
+    out: Annotated[Path | None, typer.Option(help="The folder for the results; by default a new one.")] = None,
+    config: Annotated[str, typer.Option(help="A YAML file of settings, or legged, wheeled or drone.")] = "",
+    overrides: Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One setting.")] = None,
+    rate: Annotated[float, typer.Option(help="The speed of playback; 0 is as fast as the nodes can go.")] = 1.0,
+    namespace: Annotated[str, typer.Option(help="The robot's namespace.")] = "",
+    rviz: Annotated[bool, typer.Option(help="Start rviz2 as well.")] = False,
+    with_nodes: Annotated[
+        list[str] | None, typer.Option("--with", metavar="NODE", help="scoring or map_server.")
+    ] = None,
+    without: Annotated[list[str] | None, typer.Option(metavar="NODE", help="vtio or map_client.")] = None,
+) -> None:
+    """Start the ROS 2 nodes, as the launch file does, without needing launch_ros."""
+    import sys
+
+    from compslam_ros.io.settings_file import load_settings
+    from compslam_ros.nodes.graph import describe_graph, find_config, rviz_arguments
+    from compslam_ros.nodes.process import require_ros, stop_on_signals
+    from compslam_ros.nodes.supervisor import rviz_window, supervise
+
+    settings = load_settings(find_config(config), overrides or ())
+    switches = dict.fromkeys(with_nodes or (), True) | dict.fromkeys(without or (), False)
+    nodes = describe_graph(settings, switches, namespace, str(bag or ""), rate, str(out or ""))
+    require_ros()
+    with rviz_window(rviz_arguments(settings, namespace, bool(bag)) if rviz else None):
+        raise typer.Exit(supervise(nodes, stop_on_signals(), lambda text: print(text, file=sys.stderr)))
