@@ -11,6 +11,7 @@ from compslam_ros.vtio.patches import PATCH_PX
 
 TRACKED_BGR, LIDAR_DEPTH_BGR, MISSED_BGR = (0, 220, 0), (255, 0, 190), (0, 0, 255)
 _FARTHEST_M = 12
+_NEAR_TO_FAR_BGR = cv2.applyColorMap(np.arange(256, dtype=np.uint8)[None], cv2.COLORMAP_TURBO)[0, ::-1]
 
 
 def draw(channel: Channel, filter_: Filter) -> Array:
@@ -24,7 +25,7 @@ def draw(channel: Channel, filter_: Filter) -> Array:
     if depth is not None:
         (x, y), inside = _in_picture(project_all(view.lens, depth.points), picture)
         shades = np.minimum(255 / _FARTHEST_M / depth.points[inside, 2], 255).astype(np.uint8)
-        picture[y, x] = cv2.applyColorMap(np.arange(256, dtype=np.uint8), cv2.COLORMAP_TURBO)[255 - shades, 0]
+        picture[y, x] = _NEAR_TO_FAR_BGR[shades]
     slots, features = filter_.slots_of(channel.index), filter_.features
     (x, y), inside = _in_picture(project_all(view.lens, filter_.points[slots]), picture)
     for slot, u, v in zip(slots[inside], x.tolist(), y.tolist(), strict=True):

@@ -21,7 +21,7 @@ class Stripes:
         for _ in range(4 if self._frames == 0 else 1):
             profile = _column_profile(image, 3 * noise, self._frames % 2)
             # What varies slowly across the image is the scene.
-            residue = profile - cv2.GaussianBlur(profile[None], (0, 0), _WIDEST_STRIPE_PX)[0]
+            residue = profile - cv2.GaussianBlur(profile[None], (31, 1), _WIDEST_STRIPE_PX)[0]
             change = residue / min(self._frames + 1, _MEMORY_FRAMES) - self._offsets / (20 * _MEMORY_FRAMES)
             self._offsets += change
             if self._frames == 0:
