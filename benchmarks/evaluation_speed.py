@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from resource import RUSAGE_CHILDREN, RUSAGE_SELF, getrusage
 
@@ -37,10 +38,11 @@ def time_map(cloud: Path, scratch: Path) -> None:
     write_cloud(scratch / "truth.ply", truth)
     write_cloud(scratch / "map.ply", turn.apply(rng.permutation(truth)) + np.array([0.5, -0.3, 0.1]))
     command = [sys.executable, "-m", "compslam_ros", "eval", "map.ply", "--truth", "truth.ply", "--json"]
-    with (scratch / "results.json").open("w") as results:
-        print("compslam eval:", timed(lambda: subprocess.run(command, cwd=scratch, stdout=results, check=True)))
-    error = json.loads((scratch / "results.json").read_text())["runs"][0]["map"]
-    print(f"{error['points']} points, RMSE {error['truncated'][-1]['rmse_m']:.6f} m, AWD {error['awd_m']:.6f} m")
+    for option in ("--align", "--no-align"):
+        with (scratch / "results.json").open("w") as results:
+            print(option, timed(partial(subprocess.run, [*command, option], cwd=scratch, stdout=results, check=True)))
+        error = json.loads((scratch / "results.json").read_text())["runs"][0]["map"]
+        print(f"{error['points']} points, RMSE {error['truncated'][-1]['rmse_m']:.6f} m, AWD {error['awd_m']:.6f} m")
 
 
 def time_report(run: Path, scratch: Path) -> None:

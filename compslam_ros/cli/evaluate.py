@@ -45,6 +45,8 @@ def evaluate(
 
     if not 0 < voxel < math.inf or not all(map(math.isfinite, guess or ())):
         raise CompslamError("--voxel and --guess take finite numbers, and a voxel is larger than zero.")
+    if region and not align:
+        raise CompslamError("--region says where to align, and --no-align says not to. Drop one of them.")
     if picture and picture.suffix.lower() != ".png":
         raise CompslamError(f"the picture is a PNG file, which {picture} is not. End its name in .png.")
     if report is None and not as_json:
@@ -54,7 +56,9 @@ def evaluate(
         refuse_to_overwrite(report)
     evaluated, known = runs.read_runs(estimates), runs.read_truth(truth or [], sightings or [], survey, fiducials)
     for run in evaluated:
-        runs.evaluate(run, known, runs.Method(align, region, guess, voxel))
+        # Our own runs have a report and a picture to give even without a truth.
+        if truth or sightings or not run.summary:
+            runs.evaluate(run, known, runs.Method(align, region, guess, voxel))
 
     print(
         json.dumps(runs.results_json(evaluated)) if as_json else "\n\n".join(map(str, tables.result_tables(evaluated)))

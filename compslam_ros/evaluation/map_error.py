@@ -52,17 +52,22 @@ class MapError:
         }
 
 
+def _spatial_order(points: Array) -> Array:
+    """Neighbours in space become neighbours in memory, which makes searches several times faster."""
+    return np.argsort(np.floor(2 * (points - points.min(axis=0))) @ [2.0**34, 2.0**17, 1])
+
+
 class SurveyedMap:
     def __init__(self, points: Array) -> None:
-        self.points = np.asarray(points, float)
-        self._tree = KDTree(self.points, leafsize=32, balanced_tree=False)
+        self.points = np.asarray(points, float)[_spatial_order(points)]
+        # With compact nodes, a search from a metre off the surface takes over ten times as long.
+        self._tree = KDTree(self.points, leafsize=48, balanced_tree=False, compact_nodes=False)
 
     def error_of(self, estimate: Array, T_truth_estimate: Array, voxel_m: float) -> MapError:
         points = transform_points(T_truth_estimate, estimate)
-        # In spatial order the searches find the tree in the cache, and run several times faster.
-        order = np.argsort(np.floor(points - points.min(axis=0)) @ [2.0**32, 2.0**16, 1])
-        distances_m = np.empty(len(points))
-        distances_m[order], _ = self._tree.query(points[order], distance_upper_bound=TRUNCATIONS_M[-1], workers=-1)
+        order = _spatial_order(points)
+        points, distances_m = points[order], np.empty(len(points))
+        distances_m[order], _ = self._tree.query(points, distance_upper_bound=TRUNCATIONS_M[-1], workers=-1)
         voxels, wasserstein_m = voxel_distances(points, self.points, voxel_m)
         awd_m = float(wasserstein_m.mean()) if len(voxels) else None
         scs = spatial_consistency(voxels, wasserstein_m)

@@ -15,7 +15,7 @@ from compslam_ros.core.arrays import Array
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.geometry import transform_points
 from compslam_ros.evaluation.report.scene import MOST_POINTS, marks, thinned
-from compslam_ros.evaluation.runs import Run, read_run
+from compslam_ros.evaluation.runs import Run
 from compslam_ros.evaluation.sources import carriers_at, display_name, output_spans, source_colours
 from compslam_ros.io.text import file_errors
 
@@ -25,11 +25,6 @@ _OUTLINED = [patheffects.withStroke(linewidth=3, foreground=_BACKGROUND)]
 _ROOF_ABOVE_PATH_M = 1.3
 _ELEVATION = np.radians(52)
 _WIDTH_INCHES = 12
-
-
-def draw_map(folder: Path, png: Path) -> None:
-    """Draw what `compslam run` wrote into the folder."""
-    draw_run(read_run(folder, with_stages=False), png)
 
 
 def draw_run(run: Run, png: Path) -> None:
@@ -48,7 +43,10 @@ def draw_run(run: Run, png: Path) -> None:
     shown = points @ view.T
     order = np.argsort(shown[:, 2])
     dot_area = np.clip((0.27 * 72 * _WIDTH_INCHES / size_m.max()) ** 2, 0.2, 16)
-    axes.scatter(shown[order, 0], shown[order, 1], s=dot_area, c=heights_m[order], cmap=_ROCK, linewidths=0)
+    floor_m = np.percentile(heights_m, 15) if len(heights_m) else None
+    axes.scatter(
+        shown[order, 0], shown[order, 1], s=dot_area, c=heights_m[order], cmap=_ROCK, vmin=floor_m, linewidths=0
+    )
     _draw_path(axes, run, (path @ view.T)[:, :2])
     for mark in marks(run):
         if mark["kind"] in ("hit", "miss"):

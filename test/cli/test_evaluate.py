@@ -70,6 +70,11 @@ def test_a_run_folder_against_a_course_gives_every_stage_the_map_a_report_and_a_
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_run_without_a_truth_still_gives_its_report():
+    compslam("eval", write_run(Path("run")))
+    assert "Good run" in Path("run/report.html").read_text()
+
+
 def test_a_map_far_from_its_survey_is_aligned_from_a_guess(short_course):
     survey = short_course / "truth_map.ply"
     write_cloud(
@@ -108,6 +113,7 @@ def test_sightings_that_cannot_score_are_warned_of(real):
         ("absent.tum --truth truth.tum", "absent.tum"),
         ("truth.tum --truth truth.tum --truth truth.tum", "second true trajectory"),
         ("truth.tum --truth truth.tum --survey truth.tum", "three files"),
+        ("truth.tum --truth truth.tum --no-align --region 0 0 0 1 1 1", "Drop one"),
         ("truth.tum --truth truth.tum --voxel 0", "--voxel"),
         ("truth.tum --truth truth.tum --report truth.tum", "not one of our reports"),
         ("truth.tum --truth truth.tum --report absent/report.html", "cannot write"),

@@ -13,7 +13,7 @@ from evaluation.made_runs import START_NS, at_s, moved, part, span, winding, wri
 
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.evaluation.artifact_files import Landmark, Sighting
-from compslam_ros.evaluation.picture import draw_map
+from compslam_ros.evaluation.picture import draw_run
 from compslam_ros.evaluation.report import write_report, write_run_report
 from compslam_ros.evaluation.report.findings import findings
 from compslam_ros.evaluation.runs import Method, Truth, evaluate, read_run
@@ -167,7 +167,7 @@ def test_writing_a_runs_report_loads_no_heavy_library(tmp_path):
 
 
 def test_the_picture_shows_the_map_and_each_source_in_its_colour(marked_up, tmp_path):
-    draw_map(marked_up, tmp_path / "map.png")
+    draw_run(read_run(marked_up, MARKUP), tmp_path / "map.png")
     pixels = cv2.imread(str(tmp_path / "map.png"))[:-80, :, ::-1]
     for colour in ([0x2D, 0xD4, 0xA7], [0xFF, 0xD2, 0x4A]):
         assert (pixels == colour).all(axis=2).sum() > 1000

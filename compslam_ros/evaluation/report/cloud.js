@@ -1,4 +1,4 @@
-const HEIGHT_RAMP = [[48, 68, 110], [88, 118, 158], [176, 196, 218]];
+const HEIGHT_RAMP = [[62, 86, 134], [110, 142, 186], [200, 216, 234]];
 
 /** Draws the map without WebGL, which remote desktops and locked-down browsers often lack. */
 class Cloud {
@@ -30,7 +30,7 @@ class Cloud {
     const origin = project(this.low);
     const [a, b, c] = [0, 1, 2].map((axis) =>
       project(this.low.map((low, k) => low + (k === axis ? this.step : 0))).map((value, k) => value - origin[k]));
-    const size = clamp(Math.round(0.28 * pixelsPerMetre), 1, 8);
+    const size = clamp(Math.ceil(0.26 * pixelsPerMetre), 1, 8);
     const nearness = new Float32Array(width * height).fill(-Infinity), shades = new Uint8Array(width * height);
     const values = byError ? this.error : this.height, cells = this.cells;
     for (let k = 0; k < this.count; k++) {
@@ -56,7 +56,7 @@ class Cloud {
       if (nearness[pixel] === -Infinity) continue;
       let behind = 0;
       for (const offset of neighbours) behind += clamp(nearness[pixel + offset] - nearness[pixel], 0, 5);
-      const light = Math.exp(-behind / 26), colour = palette[shades[pixel]];
+      const light = Math.exp(-behind / 15), colour = palette[shades[pixel]];
       for (let k = 0; k < 3; k++) image.data[4 * pixel + k] = light * colour[k];
       image.data[4 * pixel + 3] = 255;
     }

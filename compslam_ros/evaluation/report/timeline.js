@@ -81,7 +81,10 @@ class Timeline {
     }
     for (const chart of this.charts) {
       top += CHART_GAP_PIXELS;
-      this.drawRow(context, chart.name, top, chart.height, () => this.drawChart(context, chart, top));
+      const most = this.chartTop(chart.series);
+      this.drawRow(context, chart.name, top, chart.height, () => this.drawChart(context, chart, top, most));
+      Object.assign(context, { textAlign: "right" }).fillText(`${most} ${chart.unit}`, this.left - 6, top + 6);
+      context.fillText("0", this.left - 6, top + chart.height - 5);
       top += chart.height;
     }
     const step = roundUp((this.end - this.begin) * 70 / this.width);
@@ -118,9 +121,12 @@ class Timeline {
   }
 
   /** The scale follows the first line, so that one that has strayed far does not flatten it. */
-  drawChart(context, { series, height, unit }, top) {
+  chartTop(series) {
     const inView = ({ t, v }) => largest(v.filter((_, k) => t[k] >= this.begin && t[k] <= this.end));
-    const most = roundUp(clamp(largest(series.map(inView)), 0.001, Math.max(10 * inView(series[0]), 0.001)));
+    return roundUp(clamp(largest(series.map(inView)), 0.001, Math.max(10 * inView(series[0]), 0.001)));
+  }
+
+  drawChart(context, { series, height }, top, most) {
     for (const line of [...series].reverse()) {
       const { t, v, colour } = line, isFirst = line === series[0];
       const usualStep = t.slice(1).map((time, k) => time - t[k]).sort((a, b) => a - b)[(t.length - 1) >> 1];
@@ -131,6 +137,5 @@ class Timeline {
       });
       context.stroke();
     }
-    Object.assign(context, { fillStyle: QUIET }).fillText(`${most} ${unit}`, this.left + 6, top + 10);
   }
 }

@@ -75,7 +75,7 @@ class Viewer {
     this.centre = this.centre.map((value, k) => value + (right * axes[0][k] + down * axes[1][k]) / this.scale);
   }
 
-  fit(points = this.outline, leastMetres = 4) {
+  fit(points = this.outline, leastMetres = 0.5) {
     Object.assign(this, { centre: [0, 0, 0], scale: 1 });
     if (!points.length) return;
     const axes = this.axes(), room = [this.canvas.clientWidth - 70, this.canvas.clientHeight - 90];

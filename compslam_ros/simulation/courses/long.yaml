@@ -1,4 +1,4 @@
-# A rough-walled loop of 1.9 km, with ramps, caverns and side drifts, that returns over its start. Nothing fails.
+# A rough-walled loop of 1.85 km, with ramps, caverns and side drifts, that returns over its start. Nothing fails.
 seed: 53
 passages:
   - {floor: [[-10, 0, 0], [90, 0, 0], [170, 25, -4], [260, 10, -9], [350, 30, -12], [440, 0, -12], [530, 20, -8]], width: 3.8, height: 3, rough: 0.4}
