@@ -5,11 +5,24 @@ import sys
 
 import typer
 
+from compslam_ros.cli.evaluate import evaluate
+from compslam_ros.cli.inspect import inspect
+from compslam_ros.cli.launch import launch
+from compslam_ros.cli.map import console
+from compslam_ros.cli.score import fiducials, score
+from compslam_ros.cli.run import run
 from compslam_ros.cli.simulate import simulate
 from compslam_ros.core.errors import CompslamError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(run)
+app.command()(inspect)
 app.command()(simulate)
+app.command()(launch)
+app.command("eval")(evaluate)
+app.command()(score)
+app.command()(fiducials)
+app.add_typer(console, name="map")
 
 
 @app.callback()

@@ -93,6 +93,28 @@ def inverse(T: Array) -> Array:
     return result
 
 
+def motion_vector(T_step: Array) -> Array:
+    """Translation, then rotation vector."""
+    return np.concatenate((T_step[:3, 3], log_rotation(T_step)))
+
+
+def motion_matrix(vector: Array) -> Array:
+    """The inverse of `motion_vector`."""
+    return transform(exp_rotation(vector[3:]), vector[:3])
+
+
+def adjoint(T_a_b: Array) -> Array:
+    """Takes a small motion vector or a twist of frame b to that of frame a, on the same rigid body."""
+    A = np.zeros((6, 6))
+    A[:3, :3] = A[3:, 3:] = T_a_b[:3, :3]
+    A[:3, 3:] = skew(T_a_b[:3, 3]) @ T_a_b[:3, :3]
+    return A
+
+
+def length(vector: Array) -> float:
+    return float(vector @ vector) ** 0.5
+
+
 def transform_points(T_a_b: Array, points_b: Array) -> Array:
     """Rows of points, as float64."""
     return points_b @ T_a_b[:3, :3].T + T_a_b[:3, 3]
@@ -104,14 +126,12 @@ def orthonormalized(T: Array) -> Array:
 
 
 def rotation_angle(R: Array) -> float:
-    vector = log_rotation(R)
-    return float(np.sqrt(vector @ vector))
+    return length(log_rotation(R))
 
 
 def interpolate(T_first: Array, T_second: Array, fraction: float) -> Array:
     """Along the straight line and the shortest turn; a fraction outside [0, 1] extrapolates."""
-    step = inverse(T_first) @ T_second
-    return T_first @ transform(exp_rotation(fraction * log_rotation(step)), fraction * step[:3, 3])
+    return T_first @ motion_matrix(fraction * motion_vector(inverse(T_first) @ T_second))
 
 
 def leveling_rotation(up: Array) -> Array:

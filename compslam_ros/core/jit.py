@@ -14,3 +14,8 @@ _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 def kernel(function: Function) -> Function:
     """Compile at the first call, cache on disk, and release the GIL while running."""
     return cast(Function, numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function))
+
+
+def inlined(function: Function) -> Function:
+    """For a kernel's helper that runs once a point: a real call would count references to each array, atomically."""
+    return cast(Function, numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function))

@@ -8,7 +8,13 @@ from compslam_ros.core.settings.section import Section
 class LidarSettings(Section):
     min_range_m: float = Field(0.5, ge=0, description="Nearer returns are dropped: they hit the robot itself.")
     max_range_m: float = Field(120.0, gt=0, le=1000, description="Farther returns are dropped.")
+    resolution_m: float = Field(
+        0.25, ge=0.05, le=2, description="The edge of a map cell. A block of the map is 40 cells across."
+    )
 
 
 class MappingSettings(Section):
     rate_hz: float = Field(5.0, gt=0, description="How often a scan is registered against the map and added to it.")
+    submap_range_m: float = Field(
+        60.0, gt=0, description="Only points this near are registered; the map still takes in the full range."
+    )

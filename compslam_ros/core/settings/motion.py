@@ -1,5 +1,7 @@
 """Settings of the sources that predict motion: the IMU and outside odometry."""
 
+from typing import Literal
+
 from pydantic import Field
 
 from compslam_ros.core.settings.section import Section
@@ -13,4 +15,15 @@ class ImuSettings(Section):
 
 
 class FallbackSettings(Section):
-    pass
+    mode: Literal["by_direction", "whole_pose"] = Field(
+        "by_direction",
+        description="What a prior replaces where the LiDAR is degenerate: the weak directions, or all six axes.",
+    )
+    degeneracy_threshold: float = Field(
+        0.004,
+        ge=0,
+        le=1,
+        description="A direction is weak if less than this share of a motion along it shows in the residuals.",
+    )
+    max_speed_m_s: float = Field(30.0, gt=0, description="A prior that moves faster than this is not believed.")
+    max_turn_rad_s: float = Field(8.0, gt=0, description="A prior that turns faster than this is not believed.")

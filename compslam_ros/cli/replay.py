@@ -1,0 +1,115 @@
+"""The offline driver: a recording through the pipeline, and the results into a folder."""
+
+import signal
+import tempfile
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from threading import Event as Flag
+
+from rich.console import Console
+from rich.progress import Progress
+
+from compslam_ros.core.errors import CompslamError
+from compslam_ros.core.measurements import NS_PER_S, Event
+from compslam_ros.core.settings import Settings
+from compslam_ros.evaluation.report import write_run_report
+from compslam_ros.io.recording import Recording, open_recording
+from compslam_ros.io.settings_file import dump_settings
+from compslam_ros.io.text import file_errors
+from compslam_ros.pipeline.chain import Pipeline
+from compslam_ros.pipeline.results import OUTPUT_FILES, save_results
+from compslam_ros.pipeline.run_log import write_summary
+
+_EVENTS_SHOWN_OF_A_KIND = 20
+_PROGRESS_STEP_NS = NS_PER_S // 2
+
+
+def replay(bag: Path, out: Path, settings: Settings, ignore: Sequence[str]) -> bool:
+    """Returns whether it reached the end. After Ctrl-C or a fault in the data, what was mapped is saved as well."""
+    console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    with open_recording(bag, settings.input, ignore) as recording:
+        _check_writable(out)
+        printer = _EventPrinter(console)
+        pipeline = Pipeline(settings, recording.rig, out / "mission", printer)
+        with file_errors(out, "write"):
+            for name in OUTPUT_FILES:
+                (out / name).unlink(missing_ok=True)
+            (out / "config.yaml").write_text(dump_settings(settings), encoding="utf-8")
+        early_warnings = recording.warnings
+        for warning in early_warnings:
+            console.print(f"warning: {warning}")
+        is_complete = False
+        with _interruption() as stop:
+            try:
+                is_complete = _feed(recording, pipeline, printer, stop)
+            finally:
+                pipeline.flush()
+                save_results(pipeline, out)
+                summary = pipeline.log.summary(str(bag), recording.topics.roles(), recording.warnings, not is_complete)
+                write_summary(out, summary)
+        for warning in recording.warnings:
+            if warning not in early_warnings:
+                console.print(f"warning: {warning}")
+    poses = summary["counts"]["poses"]
+    if poses:
+        write_run_report(out)
+    elif is_complete and pipeline.relocalizer:
+        raise CompslamError(f"the robot was never found in {settings.maps.prior_map}: {pipeline.relocalizer.reason}")
+    elif is_complete:
+        raise CompslamError(f"no pose came of {bag}; it takes 2 s of data. `compslam inspect` shows what is there.")
+    ending = "" if is_complete else " before the interruption"
+    print(f"{poses} poses over {summary['duration_s']:.1f} s{ending}, in {summary['wall_s']:.1f} s. See {out}")
+    return is_complete
+
+
+def _feed(recording: Recording, pipeline: Pipeline, printer: "_EventPrinter", stop: Flag) -> bool:
+    with Progress(console=printer.console, transient=True, disable=not printer.console.is_terminal) as bar:
+        task = bar.add_task("Mapping", total=recording.end_ns - recording.start_ns)
+        shown_ns = recording.start_ns
+        for measurement in recording.measurements():
+            if stop.is_set():
+                return False
+            if printer.start_ns is None:
+                printer.start_ns = measurement.stamp_ns
+            pipeline.add(measurement)
+            if recording.position_ns - shown_ns > _PROGRESS_STEP_NS:
+                shown_ns = recording.position_ns
+                bar.update(task, completed=shown_ns - recording.start_ns)
+    return True
+
+
+def _check_writable(out: Path) -> None:
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()
+    except OSError as error:
+        raise CompslamError(f"cannot write to {out}: {error.strerror}. Give --out a writable folder.") from error
+
+
+@contextmanager
+def _interruption() -> Iterator[Flag]:
+    """A signal only raises a flag, so that no stage is cut off halfway through a scan and no file halfway written."""
+    stop = Flag()
+    before = {number: signal.signal(number, lambda *_: stop.set()) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+class _EventPrinter:
+    def __init__(self, console: Console) -> None:
+        self.console = console
+        self.start_ns: int | None = None
+        self._counts: Counter[str] = Counter()
+
+    def __call__(self, event: Event) -> None:
+        self._counts[event.kind] += 1
+        if self._counts[event.kind] <= _EVENTS_SHOWN_OF_A_KIND:
+            elapsed_s = (event.stamp_ns - (self.start_ns or 0)) / NS_PER_S
+            self.console.print(f"{elapsed_s:7.1f} s  {event.stage}: {event.reason}")
+        elif self._counts[event.kind] == _EVENTS_SHOWN_OF_A_KIND + 1:
+            self.console.print(f"Further `{event.kind}` events are in summary.json only.")

@@ -1,0 +1,21 @@
+"""`compslam run`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def run(
+    bag: Annotated[Path, typer.Argument(help="A ROS 2 or ROS 1 bag, or a KITTI, EuRoC or point cloud folder.")],
+    out: Annotated[Path, typer.Option(help="The folder for the results.")],
+    config: Annotated[Path | None, typer.Option(help="A YAML file of settings.")] = None,
+    overrides: Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One setting.")] = None,
+    ignore: Annotated[list[str] | None, typer.Option(metavar="TOPIC", help="A topic to leave out.")] = None,
+) -> None:
+    """Estimate a recording's trajectory and map, as fast as possible."""
+    from compslam_ros.cli.replay import replay
+    from compslam_ros.io.settings_file import load_settings
+
+    if not replay(bag, out, load_settings(config, overrides or ()), ignore or ()):
+        raise typer.Exit(130)

@@ -1,0 +1,93 @@
+"""Which motions a registration cannot see. docs/fallback.md derives the measure."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from compslam_ros.core.arrays import Array
+from compslam_ros.core.jit import kernel
+from compslam_ros.lidar.features import NORMAL, POINT
+
+
+@dataclass(frozen=True, slots=True)
+class Observability:
+    """Motions are (translation, rotation vector) in the base frame."""
+
+    shares: Array
+    """For three translations and then three rotations, each ascending: how much of the motion shows, from 0 to 1."""
+    axes: Array
+    """6x6, orthonormal and block diagonal: the motion of each share, as a column."""
+    weak: Array
+    """Six flags."""
+
+    @property
+    def weak_translations(self) -> int:
+        return int(self.weak[:3].sum())
+
+    @property
+    def weak_rotations(self) -> int:
+        return int(self.weak[3:].sum())
+
+    @property
+    def is_complete(self) -> bool:
+        return not self.weak.any()
+
+    def weak_projection(self) -> Array:
+        return (self.axes * self.weak) @ self.axes.T
+
+
+BLIND = Observability(np.zeros(6), np.eye(6), np.ones(6, bool))
+LIDAR = "lidar"
+
+
+def describe_fallback(seen: Observability, source: str) -> str:
+    """Empty if there is none."""
+    if seen.is_complete:
+        return ""
+    if seen.weak.all():
+        return f"the LiDAR gives no pose, so {source} gives all six axes"
+    counts = ((seen.weak_translations, "translation"), (seen.weak_rotations, "rotation"))
+    weak = " and ".join(f"{count} {kind}{'s' * (count > 1)}" for count, kind in counts if count)
+    return f"the LiDAR cannot observe {weak}, which {source} fills in"
+
+
+def assess(matches: Array, T_map_base: Array, threshold: float, vetoed_axes: Array | None = None) -> Observability:
+    """`vetoed_axes` flags those of the six base axes that someone else declares unobservable."""
+    hessian, displacement = _unit_hessian(matches, T_map_base)
+    if vetoed_axes is not None:
+        hessian[vetoed_axes], hessian[:, vetoed_axes] = 0, 0
+    shares, axes = np.empty(6), np.zeros((6, 6))
+    shares[:3], axes[:3, :3] = np.linalg.eigh(hessian[:3, :3])
+
+    # A roll about a round tunnel's axis is a roll of the robot plus a sidestep, so let translation absorb what it can.
+    coupling = hessian[3:, :3] @ axes[:3, :3]
+    rotational = hessian[3:, 3:] - (coupling / np.maximum(shares[:3], threshold + 1e-9)) @ coupling.T
+    spreads, spread_axes = np.linalg.eigh(displacement)
+    whiten = spread_axes / np.sqrt(np.maximum(spreads, 1e-9))
+    shares[3:], whitened_axes = np.linalg.eigh(whiten.T @ rotational @ whiten)
+    weak = shares < threshold
+    axes[3:, 3:] = np.linalg.qr(whiten @ whitened_axes)[0] if weak[3] else np.eye(3)
+    return Observability(shares, axes, weak)
+
+
+@kernel
+def _unit_hessian(matches: Array, T: Array) -> tuple[Array, Array]:
+    """The mean of J J^T over the matches, and the mean square of the points' displacement under a rotation."""
+    hessian, displacement, J = np.zeros((6, 6)), np.zeros((3, 3)), np.empty(6)
+    for n in range(len(matches)):
+        x, y, z = matches[n, POINT], matches[n, POINT + 1], matches[n, POINT + 2]
+        for i in range(3):
+            J[i] = T[0, i] * matches[n, NORMAL] + T[1, i] * matches[n, NORMAL + 1] + T[2, i] * matches[n, NORMAL + 2]
+        # Unit levers, or the few points far down a tunnel would hide the many that pin its roll.
+        scale = 1 / np.sqrt(x * x + y * y + z * z + 1e-9)
+        x, y, z = scale * x, scale * y, scale * z
+        J[3], J[4], J[5] = y * J[2] - z * J[1], z * J[0] - x * J[2], x * J[1] - y * J[0]
+        for i in range(6):
+            for j in range(6):
+                hessian[i, j] += J[i] * J[j]
+        lever = (x, y, z)
+        for i in range(3):
+            displacement[i, i] += 1
+            for j in range(3):
+                displacement[i, j] -= lever[i] * lever[j]
+    return hessian / len(matches), displacement / len(matches)

@@ -1,0 +1,48 @@
+"""Eigenvalues and eigenvectors of symmetric 3x3 matrices, in closed form and on tuples, so that nothing is allocated."""
+
+import numpy as np
+
+from compslam_ros.core.jit import kernel
+
+Vector = tuple[float, float, float]
+Symmetric = tuple[float, float, float, float, float, float]
+"""xx, xy, xz, yy, yz, zz."""
+
+
+@kernel
+def dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@kernel
+def cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@kernel
+def unit(v: Vector) -> Vector:
+    scale = 1 / np.sqrt(dot(v, v) + 1e-300)
+    return scale * v[0], scale * v[1], scale * v[2]
+
+
+@kernel
+def eigenvalues(m: Symmetric) -> Vector:
+    """Ascending, by the trigonometric solution of the characteristic cubic."""
+    mean = (m[0] + m[3] + m[5]) / 3
+    a, b, c = m[0] - mean, m[3] - mean, m[5] - mean
+    spread = np.sqrt((a * a + b * b + c * c + 2 * (m[1] ** 2 + m[2] ** 2 + m[4] ** 2)) / 6) + 1e-30
+    determinant = a * (b * c - m[4] ** 2) - m[1] * (m[1] * c - m[4] * m[2]) + m[2] * (m[1] * m[4] - b * m[2])
+    cosine = np.cos(np.arccos(min(max(determinant / (2 * spread**3), -1.0), 1.0)) / 3)
+    sine = np.sqrt(3 * (1 - cosine * cosine))
+    return max(mean - spread * (cosine + sine), 0.0), mean - spread * (cosine - sine), mean + 2 * spread * cosine
+
+
+@kernel
+def eigenvector(m: Symmetric, value: float) -> Vector:
+    """For a simple eigenvalue: it is normal to the rows of `m - value I`."""
+    first, second, third = (m[0] - value, m[1], m[2]), (m[1], m[3] - value, m[4]), (m[2], m[4], m[5] - value)
+    best = cross(first, second)
+    for other in (cross(first, third), cross(second, third)):
+        if dot(other, other) > dot(best, best):
+            best = other
+    return unit(best)

@@ -1,0 +1,46 @@
+"""Keeping poses level with gravity."""
+
+import numpy as np
+
+from compslam_ros.core.arrays import Array
+from compslam_ros.core.geometry import exp_rotation, length, leveling_rotation, transform
+
+_LARGEST_NUDGE = 0.002
+_LARGEST_OFFSET = np.radians(1.0)
+_LEAST_TOLERANCE = 0.001
+_MAP_GAIN = 0.5
+
+
+def tilt_of(T_world_base: Array, up_in_base: Array) -> Array:
+    """The turn, about the world's axes, that would level the pose."""
+    return leveling_rotation(T_world_base[:3, :3] @ up_in_base)
+
+
+def nudged(T_world_base: Array, turn: Array) -> Array:
+    """Turned on the spot, but by no more than a controller or a map takes without harm."""
+    return transform(exp_rotation(_clipped(turn, _LARGEST_NUDGE)) @ T_world_base[:3, :3], T_world_base[:3, 3])
+
+
+def _clipped(vector: Array, limit: float) -> Array:
+    return vector * min(1.0, limit / max(length(vector), 1e-12))
+
+
+class MapLeveler:
+    """Stops a map's tilt from drifting.
+
+    The map starts before the accelerometer's bias is known, and so a little tilted. Taking that tilt out later would
+    bend a straight map, so up to a degree of it is kept as an offset, and only a departure from it is corrected.
+    """
+
+    def __init__(self) -> None:
+        self._offset, self._least_variance = np.zeros(3), np.inf
+
+    def level(self, T_map_base: Array, up_in_base: Array, tilt_variance: float) -> Array:
+        tilt = tilt_of(T_map_base, up_in_base)
+        if tilt_variance < self._least_variance:
+            news = 1 - tilt_variance / self._least_variance
+            self._offset = _clipped(self._offset + news * (tilt - self._offset), _LARGEST_OFFSET)
+            self._least_variance = tilt_variance
+        drift = tilt - self._offset
+        excess = drift - _clipped(drift, _LEAST_TOLERANCE + tilt_variance**0.5)
+        return nudged(T_map_base, _MAP_GAIN * excess)

@@ -1,0 +1,129 @@
+"""Registration of a cloud against a map, by point-to-plane and point-to-line costs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from compslam_ros.core.arrays import Array
+from compslam_ros.core.geometry import inverse, motion_matrix, motion_vector, orthonormalized
+from compslam_ros.core.jit import kernel
+from compslam_ros.core.settings.motion import FallbackSettings
+from compslam_ros.lidar.degeneracy import BLIND, Observability, assess
+from compslam_ros.lidar.features import NORMAL, OFFSET, POINT, VARIANCE, match_features
+from compslam_ros.lidar.voxel_map import LEVELS, VoxelMap
+
+FEWEST_MATCHES = 30
+_FEWEST_INLIERS = 0.5
+_OUTLIER_SIGMAS = 3.0
+_MOST_ROUNDS = 6
+_STEPS_PER_ROUND = 3
+_VETO_LIFETIME_NS = 500_000_000
+
+
+@dataclass(frozen=True, slots=True)
+class Registration:
+    T_map_base: Array
+    """Along weak directions this is the guess."""
+    hessian: Array
+    """Of the cost, for (translation, rotation vector) in the base frame."""
+    observability: Observability
+    inlier_share: float
+    converged: bool
+
+
+class Registrar:
+    def __init__(self, settings: FallbackSettings, T_base_lidar: Array, point_budget: int) -> None:
+        self._settings, self._point_budget = settings, point_budget
+        self._spin_axis = T_base_lidar[:3, 2].copy()
+        self._veto: tuple[int, Array] | None = None
+        self._was_weak = False
+
+    def set_localizability(self, stamp_ns: int, scores: Array) -> None:
+        self._veto = stamp_ns, np.asarray(scores) < 0.5
+
+    def register(self, stamp_ns: int, points: Array, voxels: VoxelMap, guess: Array, is_rough: bool) -> Registration:
+        """A rough guess, or one that turns out to be, goes through the map's coarse levels first."""
+        if self._veto and abs(stamp_ns - self._veto[0]) > _VETO_LIFETIME_NS:
+            self._veto = None
+        if len(points) > self._point_budget:
+            points = _sample(points, self._point_budget)
+        result = None if is_rough else self._refine(points, voxels, guess, 0)
+        if result is None or not result.converged:
+            T_map_base = guess
+            for level in range(LEVELS - 1, -1, -1):
+                result = self._refine(points, voxels, T_map_base, level)
+                T_map_base = result.T_map_base
+        assert result is not None
+        observability = result.observability
+        self._was_weak = not observability.is_complete
+        if not result.converged or (self._was_weak and self._settings.mode == "whole_pose"):
+            return Registration(guess, result.hessian, BLIND, result.inlier_share, result.converged)
+        # Undo what the coarse levels, which may have judged otherwise, did along the weak directions.
+        T_map_base = result.T_map_base
+        if self._was_weak:
+            back = observability.weak_projection() @ motion_vector(inverse(T_map_base) @ guess)
+            T_map_base = T_map_base @ motion_matrix(back)
+        return Registration(orthonormalized(T_map_base), result.hessian, observability, result.inlier_share, True)
+
+    def _refine(self, points: Array, voxels: VoxelMap, T_map_base: Array, level: int) -> Registration:
+        edge_m = voxels.index.resolution_m * 2**level
+        # Once weak, a direction must clear a higher bar, so that the verdict does not flap.
+        threshold = self._settings.degeneracy_threshold * (1.5 if self._was_weak else 1)
+        for _ in range(_MOST_ROUNDS):
+            matches = match_features(voxels.index, points, T_map_base, level, self._spin_axis)
+            if len(matches) < FEWEST_MATCHES:
+                return Registration(T_map_base, np.zeros((6, 6)), BLIND, 0.0, False)
+            observability = assess(matches, T_map_base, threshold, self._veto[1] if self._veto else None)
+            seen = observability.axes[:, ~observability.weak]
+            slack_m, total = (edge_m / 8 if level else 0.0), np.zeros(6)
+            for _ in range(_STEPS_PER_ROUND):
+                hessian, gradient, inliers = normal_equations(matches, T_map_base, slack_m)
+                step = seen @ np.linalg.solve(seen.T @ hessian @ seen, -seen.T @ gradient)
+                T_map_base, total = T_map_base @ motion_matrix(step), total + step
+            # The same planes would be found again unless the points, some metres out, moved a fair part of a cell.
+            settled = np.sqrt(total[:3] @ total[:3] + 25 * total[3:] @ total[3:]) < 0.1 * edge_m
+            if settled:
+                break
+        inlier_share = inliers / len(matches)
+        return Registration(
+            T_map_base, hessian, observability, inlier_share, settled and inlier_share > _FEWEST_INLIERS
+        )
+
+
+@kernel
+def _sample(points: Array, budget: int) -> Array:
+    """Up to `budget` points, the far ones likelier: they are few, and they pin rotation and progress best."""
+    weights = np.empty(len(points))
+    for n in range(len(points)):
+        weights[n] = np.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2 + points[n, 2] ** 2) + 1e-6
+    stride, credit, count = weights.sum() / budget, 0.0, 0
+    chosen = np.empty((budget + 1, 3), np.float32)
+    for n in range(len(points)):
+        credit += min(weights[n], stride)
+        if credit >= stride:
+            credit -= stride
+            chosen[count, 0], chosen[count, 1], chosen[count, 2] = points[n, 0], points[n, 1], points[n, 2]
+            count += 1
+    return chosen[:count]
+
+
+@kernel
+def normal_equations(matches: Array, T: Array, slack_m: float) -> tuple[Array, Array, int]:
+    """Hessian, gradient and inlier count of the Geman-McClure cost, for a step in the base frame."""
+    hessian, gradient, J, inliers = np.zeros((6, 6)), np.zeros(6), np.empty(6), 0
+    for n in range(len(matches)):
+        x, y, z = matches[n, POINT], matches[n, POINT + 1], matches[n, POINT + 2]
+        a, b, d = matches[n, NORMAL], matches[n, NORMAL + 1], matches[n, NORMAL + 2]
+        for i in range(3):
+            J[i] = T[0, i] * a + T[1, i] * b + T[2, i] * d
+        J[3], J[4], J[5] = y * J[2] - z * J[1], z * J[0] - x * J[2], x * J[1] - y * J[0]
+        residual = J[0] * x + J[1] * y + J[2] * z + a * T[0, 3] + b * T[1, 3] + d * T[2, 3] - matches[n, OFFSET]
+        variance = matches[n, VARIANCE] + slack_m * slack_m
+        excess = residual * residual / (_OUTLIER_SIGMAS**2 * variance)
+        weight = 1 / (variance * (1 + excess) ** 2)
+        inliers += excess < 1
+        for i in range(6):
+            gradient[i] += weight * residual * J[i]
+            for j in range(6):
+                hessian[i, j] += weight * J[i] * J[j]
+    return hessian, gradient, inliers

@@ -1,0 +1,195 @@
+"""The map: blocks of octrees whose nodes sum the moments of the points inside them.
+
+A hash table finds a block, a block holds 5x5x5 octrees, and an octree holds 8x8x8 cells. Adding a point or finding a
+cell takes a fixed number of steps, so a scan touches only the blocks that it sees, however large the map is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from compslam_ros.core.arrays import Array
+from compslam_ros.core.jit import inlined, kernel
+
+LEVELS = 4
+"""Level 0 is a cell; each level above doubles the edge."""
+_TREES = 5
+_CELLS_PER_BLOCK = _TREES << (LEVELS - 1)
+_KEY_BITS = 21
+_KEY_OFFSET = 1 << (_KEY_BITS - 1)
+_FREE = -1
+# A node stops learning here, so that old surfaces anchor a revisit and float32 sums stay exact enough.
+_FULL_COUNT = 2000.0
+
+
+class Index(NamedTuple):
+    """The map as kernels see it. Node 0 is empty and stands for every node that does not exist."""
+
+    block_keys: Array
+    roots: Array
+    children: Array
+    moments: Array
+    """Per node, about its centre: count, x, y, z, xx, xy, xz, yy, yz, zz."""
+    resolution_m: float
+
+
+class VoxelMap:
+    def __init__(self, resolution_m: float) -> None:
+        self.index = Index(*_empty_blocks(256), *_empty_nodes(1 << 15), resolution_m)
+        self._block_count, self._node_count = 0, 1
+
+    @property
+    def is_empty(self) -> bool:
+        return self._node_count == 1
+
+    def clear(self) -> None:
+        self.index.block_keys[:], self.index.roots[:] = _FREE, 0
+        self.index.children[: self._node_count], self.index.moments[: self._node_count] = 0, 0
+        self._block_count, self._node_count = 0, 1
+
+    def insert(self, points: Array, T_map_points: Array) -> None:
+        """`points` is (n, 3) float32."""
+        while True:
+            done, self._block_count, self._node_count = _insert(
+                self.index, points, T_map_points, self._block_count, self._node_count
+            )
+            if done == len(points):
+                return
+            points = points[done:]
+            self._grow()
+
+    def points(self) -> Array:
+        """The centroid of each cell."""
+        return _centroids(self.index, self._node_count)
+
+    def _grow(self) -> None:
+        old = self.index
+        if 2 * self._block_count >= len(old.block_keys):
+            block_keys, roots = _empty_blocks(2 * len(old.block_keys))
+            for old_slot in np.flatnonzero(old.block_keys != _FREE):
+                slot = _probe(block_keys, old.block_keys[old_slot])
+                block_keys[slot], roots[slot] = old.block_keys[old_slot], old.roots[old_slot]
+            self.index = old._replace(block_keys=block_keys, roots=roots)
+        else:
+            children, moments = _empty_nodes(2 * len(old.children))
+            children[: len(old.children)], moments[: len(old.moments)] = old.children, old.moments
+            self.index = old._replace(children=children, moments=moments)
+
+
+def _empty_blocks(count: int) -> tuple[Array, Array]:
+    return np.full(count, _FREE, np.int64), np.zeros((count, _TREES**3), np.int32)
+
+
+def _empty_nodes(count: int) -> tuple[Array, Array]:
+    return np.zeros((count, 8), np.int32), np.zeros((count, 10), np.float32)
+
+
+@kernel
+def grid_key(i: int, j: int, k: int) -> int:
+    mask = (1 << _KEY_BITS) - 1
+    return (
+        ((i + _KEY_OFFSET) & mask) << 2 * _KEY_BITS | ((j + _KEY_OFFSET) & mask) << _KEY_BITS | (k + _KEY_OFFSET) & mask
+    )
+
+
+@kernel
+def first_slot(key: int, table_size: int) -> int:
+    """Fibonacci hashing into a table whose size is a power of two."""
+    return ((key ^ key >> 31) * -0x61C8864680B583EB) >> 36 & (table_size - 1)
+
+
+@inlined
+def _probe(keys: Array, key: int) -> int:
+    """The slot that holds the key, or the free one where it belongs."""
+    slot = first_slot(key, len(keys))
+    while keys[slot] != key and keys[slot] != _FREE:
+        slot = (slot + 1) & (len(keys) - 1)
+    return slot
+
+
+@kernel
+def _tree_address(i: int, j: int, k: int) -> tuple[int, int]:
+    """The key of the block, and the place in it, of the octree over a cell."""
+    i, j, k = i >> (LEVELS - 1), j >> (LEVELS - 1), k >> (LEVELS - 1)
+    a, b, c = i // _TREES, j // _TREES, k // _TREES
+    return grid_key(a, b, c), ((i - a * _TREES) * _TREES + j - b * _TREES) * _TREES + k - c * _TREES
+
+
+@kernel
+def _octant(i: int, j: int, k: int, level: int) -> int:
+    return (i >> level & 1) << 2 | (j >> level & 1) << 1 | k >> level & 1
+
+
+@inlined
+def find_node(block_keys: Array, roots: Array, children: Array, i: int, j: int, k: int, level: int) -> int:
+    """The node at grid position (i, j, k) of a level."""
+    i, j, k = i << level, j << level, k << level
+    key, tree = _tree_address(i, j, k)
+    node = roots[_probe(block_keys, key), tree]
+    for below in range(LEVELS - 2, level - 1, -1):
+        node = children[node, _octant(i, j, k, below)]
+    return node
+
+
+@kernel
+def _insert(index: Index, points: Array, T: Array, block_count: int, node_count: int) -> tuple[int, int, int]:
+    """Stops early when a table is full. Returns how many points went in, and the new counts."""
+    block_keys, roots, children, moments, resolution_m = index
+    for n in range(len(points)):
+        if 2 * block_count >= len(block_keys) or node_count + LEVELS > len(children):
+            return n, block_count, node_count
+        x = T[0, 0] * points[n, 0] + T[0, 1] * points[n, 1] + T[0, 2] * points[n, 2] + T[0, 3]
+        y = T[1, 0] * points[n, 0] + T[1, 1] * points[n, 1] + T[1, 2] * points[n, 2] + T[1, 3]
+        z = T[2, 0] * points[n, 0] + T[2, 1] * points[n, 1] + T[2, 2] * points[n, 2] + T[2, 3]
+        i, j, k = int(np.floor(x / resolution_m)), int(np.floor(y / resolution_m)), int(np.floor(z / resolution_m))
+        key, tree = _tree_address(i, j, k)
+        slot = _probe(block_keys, key)
+        if block_keys[slot] == _FREE:
+            block_keys[slot] = key
+            block_count += 1
+        if roots[slot, tree] == 0:
+            roots[slot, tree] = node_count
+            node_count += 1
+        node = roots[slot, tree]
+        for level in range(LEVELS - 1, -1, -1):
+            if moments[node, 0] < _FULL_COUNT * 4**level:
+                edge = resolution_m * (1 << level)
+                u, v, w = (
+                    x - ((i >> level) + 0.5) * edge,
+                    y - ((j >> level) + 0.5) * edge,
+                    z - ((k >> level) + 0.5) * edge,
+                )
+                for column, value in enumerate((1.0, u, v, w, u * u, u * v, u * w, v * v, v * w, w * w)):
+                    moments[node, column] += value
+            if level:
+                octant = _octant(i, j, k, level - 1)
+                if children[node, octant] == 0:
+                    children[node, octant] = node_count
+                    node_count += 1
+                node = children[node, octant]
+    return len(points), block_count, node_count
+
+
+@kernel
+def _centroids(index: Index, node_count: int) -> Array:
+    block_keys, roots, children, moments, resolution_m = index
+    # A parent is older than its children, so one pass in order hands each node its place.
+    places, levels = np.zeros((node_count, 3), np.int64), np.full(node_count, LEVELS - 1, np.int64)
+    for slot in range(len(block_keys)):
+        for tree in range(_TREES**3):
+            for axis in range(3):
+                block = (block_keys[slot] >> (2 - axis) * _KEY_BITS & (1 << _KEY_BITS) - 1) - _KEY_OFFSET
+                places[roots[slot, tree], axis] = block * _TREES + tree // _TREES ** (2 - axis) % _TREES
+    centroids, count = np.empty((node_count, 3)), 0
+    for node in range(1, node_count):
+        for octant in range(8):
+            child = children[node, octant]
+            levels[child] = levels[node] - 1
+            for axis in range(3):
+                places[child, axis] = 2 * places[node, axis] + (octant >> (2 - axis) & 1)
+        if levels[node] == 0:
+            for axis in range(3):
+                centre = (places[node, axis] + 0.5) * resolution_m
+                centroids[count, axis] = centre + moments[node, 1 + axis] / moments[node, 0]
+            count += 1
+    return centroids[:count]

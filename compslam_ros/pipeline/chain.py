@@ -1,0 +1,101 @@
+"""One robot's stages in one process."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+from compslam_ros.core.arrays import Array
+from compslam_ros.core.measurements import LIDAR_MAPPING, LIDAR_ODOMETRY, VTIO, Event, Measurement, PoseEstimate
+from compslam_ros.core.rig import Rig
+from compslam_ros.core.settings import Settings
+from compslam_ros.lidar import LidarMapping, LidarOdometry, MappingOutput, OdometryOutput
+from compslam_ros.maps import MissionBuilder, MissionResult, Relocalizer
+from compslam_ros.pipeline.run_log import RunLog
+
+MAPS = "maps"
+Result = TypeVar("Result")
+
+
+class Pipeline:
+    def __init__(self, settings: Settings, rig: Rig, mission_folder: Path, on_event: Callable[[Event], None]) -> None:
+        self.log = RunLog()
+        self._settings, self._on_event = settings, on_event
+        self._vtio = None
+        if rig.cameras and rig.vtio_imu:
+            import cv2  # slow to import, and needed only with cameras
+
+            from compslam_ros.vtio import Vtio
+
+            cv2.setNumThreads(1)
+            self._vtio = Vtio(settings, rig)
+        self.has_lidar_stages = rig.T_base_lidar is not None or self._vtio is None
+        self._odometry, self._mapping = LidarOdometry(settings, rig), LidarMapping(settings, rig)
+        self.relocalizer = Relocalizer.from_settings(settings)
+        self._mission = MissionBuilder(settings, mission_folder, rig) if rig.T_base_lidar is not None else None
+
+    def add(self, measurement: Measurement) -> None:
+        self.log.add_measurement(measurement)
+        if self._vtio:
+            for estimate in self._timed(VTIO, self._vtio.add, measurement):
+                self.log.add_estimate(estimate)
+                self._feed_lidar_stages(estimate)
+                self._take_events(self._vtio.take_events())
+        self._feed_lidar_stages(measurement)
+
+    def flush(self) -> None:
+        if self.has_lidar_stages:
+            for output in self._timed(LIDAR_ODOMETRY, self._odometry.flush):
+                self._map(output)
+
+    def map_points(self) -> Array:
+        return self._mapping.map_points()
+
+    def finish_mission(self) -> MissionResult | None:
+        if self._mission is None:
+            return None
+        result = self._timed(MAPS, self._mission.finish)
+        self._take_events(self._mission.take_events())
+        return result
+
+    def _feed_lidar_stages(self, measurement: Measurement) -> None:
+        if not self.has_lidar_stages:
+            return
+        if isinstance(measurement, PoseEstimate):
+            self._timed(LIDAR_MAPPING, self._mapping.add, measurement)
+        for output in self._timed(LIDAR_ODOMETRY, self._odometry.add, measurement):
+            self._map(output)
+
+    def _map(self, odometry: OdometryOutput) -> None:
+        self.log.add_estimate(odometry.estimate)
+        if self._vtio:
+            self._vtio.set_reference(odometry.estimate)
+        self._mapping.add(odometry.estimate)
+        mapped = self._timed(LIDAR_MAPPING, self._mapping.step, odometry.estimate.stamp_ns, odometry.features)
+        self._take_events(self._odometry.take_events() + self._mapping.take_events())
+        if self.relocalizer:
+            self._timed(MAPS, self._relocalize, self.relocalizer, mapped)
+            return
+        self.log.add_estimate(mapped.estimate)
+        if self._mission:
+            self._timed(MAPS, self._mission.add, mapped.estimate, mapped.registered)
+            self._take_events(self._mission.take_events())
+
+    def _relocalize(self, relocalizer: Relocalizer, mapped: MappingOutput) -> None:
+        """Until this succeeds, poses are not in the prior map's frame and so are not put out."""
+        T_map_local = relocalizer.add(mapped.estimate, mapped.registered)
+        self._take_events(relocalizer.take_events())
+        if T_map_local is not None:
+            self._mapping.move_to(T_map_local, relocalizer.prior.points(), self._settings.maps.extend)
+            self.relocalizer = None
+
+    def _take_events(self, events: list[Event]) -> None:
+        self.log.events += events
+        for event in events:
+            self._on_event(event)
+
+    def _timed(self, stage: str, work: Callable[..., Result], *arguments: object) -> Result:
+        started_s = time.thread_time()
+        result = work(*arguments)
+        self.log.cpu_s[stage] += time.thread_time() - started_s
+        return result
