@@ -43,7 +43,7 @@ def write_mesh(path: Path, scans: list[tuple[Array, Array]], resolution_m: float
     if path.suffix.lower() not in MESH_SUFFIXES:
         raise CompslamError(f"a mesh cannot be written to {path}; end the name in {', '.join(MESH_SUFFIXES)}")
     rows = voxel_means(np.concatenate([np.c_[points, origin - points] for origin, points in scans]), resolution_m)
-    normals, is_flat = fit_normals(rows[:, :3], 5 * resolution_m)
+    normals, is_flat, _ = fit_normals(rows[:, :3], 5 * resolution_m)
     if is_flat.sum() < 100:
         raise CompslamError("the map has too few points on surfaces for a mesh; try another --resolution")
     normals *= np.where(np.sum(normals * rows[:, 3:], axis=1) < 0, -1.0, 1.0)[:, None]

@@ -137,7 +137,7 @@ class Graph:
     def decode(cls, data: bytes, origin: object) -> "Graph":
         with unpacking(data, _KIND, origin) as archive:
             graph = cls(revision=archive.header["revision"], datum=tuple(archive.array("datum", "<f8", None).tolist()))
-            graph.searched = dict(archive.header["searched"])
+            graph.searched = dict(archive.header.get("searched", {}))
             counts = [graph.revision, *graph.searched.values()]
             require(all(type(count) is int and count >= 0 for count in counts), "a count is invalid")
             require(len(graph.datum) in (0, 3) and np.abs([0, *graph.datum]).max() < 1e6, "its datum is invalid")

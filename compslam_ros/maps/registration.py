@@ -16,6 +16,7 @@ _ALONG_SURFACE = 1e-3
 """How much an offset along a patch weighs against one across it."""
 _FACING_COSINE = 0.5
 _NEAR_VOXELS = 2.0
+_THICKNESSES, _MIN_TOLERANCE_M = 2.5, 0.025
 _STAGES = ((400, 5.0, 1.5, 3), (400, 3.0, 0.5, 4), (3000, 1.5, 0.2, 5))
 """Patches, then the search radius and the robust kernel's width in voxels, then the most iterations."""
 _HOPELESS_AGREEMENT = 0.4
@@ -58,7 +59,9 @@ def register(source: Surfels, target: Surfels, T_guess: Array, tolerance_m: floa
     if min(len(source), len(target)) < MIN_SURFELS:
         return Match(T, np.zeros((6, 6)), 0.0, 0.0, 0.0, 0.0)
     voxel_m = max(source.voxel_m, target.voxel_m)
-    tolerance_m *= np.sqrt(voxel_m / VOXEL_M)
+    # Crisp surfaces must agree more closely: look-alike drifts may differ by only a few centimetres of relief.
+    crispness_m = _THICKNESSES * np.hypot(source.thickness_m, target.thickness_m)
+    tolerance_m = min(tolerance_m * np.sqrt(voxel_m / VOXEL_M), max(crispness_m, _MIN_TOLERANCE_M))
     for stage, (count, radius, width, iterations) in enumerate(_STAGES):
         rows = source.telling_order[:count]
         if stage == len(_STAGES) - 1:

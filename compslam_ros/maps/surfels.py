@@ -25,6 +25,8 @@ class Surfels:
     normals: Array
     """Unit length, on the side from which the surface was seen."""
     voxel_m: float
+    thickness_m: float = 0.0
+    """How far points typically lie from their patch: the noise of sensor and odometry, and the wall's own grain."""
 
     @classmethod
     def of_scans(cls, poses: Array, clouds: list[Array] | tuple[Array, ...]) -> "Surfels":
@@ -47,9 +49,9 @@ class Surfels:
         if len(rows) < MIN_SURFELS:
             return cls(np.empty((0, 3)), np.empty((0, 3)), VOXEL_M)
         points = np.ascontiguousarray(rows[:, :3])
-        normals, is_flat = fit_normals(points, 4 * voxel_m)
+        normals, is_flat, thickness_m = fit_normals(points, 4 * voxel_m)
         normals *= np.where(np.sum(normals * rows[:, 3:], axis=1) < 0, -1.0, 1.0)[:, None]
-        return cls(points[is_flat], normals[is_flat], float(voxel_m))
+        return cls(points[is_flat], normals[is_flat], float(voxel_m), thickness_m)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -84,11 +86,12 @@ class Surfels:
         return np.sqrt(counts / counts.sum()).astype(np.float32)
 
 
-def fit_normals(points: Array, reach_m: float) -> tuple[Array, Array]:
-    """The normal at each point, and whether its neighbours are near and form a patch, not a line or a lump."""
+def fit_normals(points: Array, reach_m: float) -> tuple[Array, Array, float]:
+    """The normals; whether each point's neighbours are near and form a patch, not a line or a lump; the thickness."""
     distances_m, rows = cKDTree(points, balanced_tree=False).query(points, min(_NEIGHBOURS, len(points)))
     neighbours = points[rows]
     neighbours -= neighbours.mean(axis=1, keepdims=True)
     spreads, axes = np.linalg.eigh(neighbours.transpose(0, 2, 1) @ neighbours)
     is_flat = (spreads[:, 0] < 0.15 * spreads[:, 1]) & (spreads[:, 1] > 0.1 * spreads[:, 2])
-    return axes[:, :, 0].copy(), is_flat & (distances_m[:, -1] < reach_m)
+    thickness_m = float(np.sqrt(abs(np.median(spreads[:, 0])) / _NEIGHBOURS))
+    return axes[:, :, 0].copy(), is_flat & (distances_m[:, -1] < reach_m), thickness_m

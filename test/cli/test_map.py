@@ -1,0 +1,145 @@
+import json
+import shutil
+
+import cv2
+import numpy as np
+import pytest
+import yaml
+from map_scenes import aligned_rmse, circle, course, record, true_poses
+from scipy.spatial import cKDTree
+from typer.testing import CliRunner
+
+from compslam_ros.cli.main import app
+from compslam_ros.core.errors import CompslamError
+from compslam_ros.io.trajectory_files import read_trajectory
+
+
+def console(*arguments):
+    result = CliRunner().invoke(app, ["map", *map(str, arguments)], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.output
+
+
+def files(folder):
+    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+
+@pytest.fixture(scope="module")
+def visitor(tmp_path_factory):
+    return record(tmp_path_factory.mktemp("visitor") / "mission", "visitor").map.folder
+
+
+@pytest.fixture(scope="module")
+def walls():
+    from compslam_ros.simulation.world import World
+
+    return cKDTree(World(course("visitor")).wall_points)
+
+
+def test_merge_writes_each_trajectory_in_one_frame_and_leaves_its_inputs(visitor, tmp_path):
+    before = files(visitor)
+    said = console("merge", visitor, record(tmp_path / "ring", "ring", 2.0).map.folder, "--out", tmp_path / "out")
+    poses = np.concatenate([read_trajectory(tmp_path / "out" / f"trajectory_{k}.tum").poses for k in (0, 1)])
+    assert "All 2 missions are joined" in said and files(visitor) == before
+    assert aligned_rmse(poses, np.concatenate([true_poses("visitor"), true_poses("ring")])) < 0.05
+    assert json.loads(console("info", tmp_path / "out", "--json"))["groups"] == [[0, 1]]
+
+
+def test_merge_says_when_missions_stay_apart_and_counts_a_repeated_one_once(visitor, tmp_path):
+    said = console("merge", visitor, circle(tmp_path / "c")[0].folder, visitor.parent, "--out", tmp_path / "out")
+    assert "Missions 0 and 1 stay apart" in said and "Mission 2" not in said
+
+
+def test_optimize_takes_constraints_from_a_file(tmp_path):
+    _, truth = circle(tmp_path / "in", drift_deg_per_m=0.03)
+    (tmp_path / "loop.txt").write_text("loop 0 1700000000 0 1700000119 0 0 0 0 0 0 1 0.01 0.1\n")
+    said = console("optimize", tmp_path / "in", "--constraints", tmp_path / "loop.txt", "--out", tmp_path / "out")
+    assert "Loops: 1 in use" in said
+    assert aligned_rmse(read_trajectory(tmp_path / "out" / "trajectory_0.tum").poses, truth) < 0.05
+
+
+@pytest.mark.parametrize("command", ["merge", "optimize", "sparsify", "clean"])
+@pytest.mark.parametrize("out", [".", "mission"])
+def test_no_command_overwrites_its_input_unasked(tmp_path, command, out):
+    circle(tmp_path / "mission")
+    before = files(tmp_path)
+    with pytest.raises(CompslamError, match=r"is an input.*--overwrite"):
+        console(command, tmp_path / "mission", "--out", tmp_path / out)
+    assert files(tmp_path) == before
+
+
+def test_overwriting_on_request_keeps_the_users_own_files(visitor, tmp_path):
+    mission = shutil.copytree(visitor, tmp_path / "mission")
+    (mission / "notes.txt").write_text("wet floor")
+    before = json.loads(console("info", mission, "--json"))["missions"][0]["keyframes"]
+    console("sparsify", mission, "--spacing", 4, "--out", tmp_path, "--overwrite")
+    assert json.loads(console("info", mission, "--json"))["missions"][0]["keyframes"] < before / 2
+    assert (mission / "notes.txt").read_text() == "wet floor"
+
+
+def test_a_failed_command_leaves_nothing_behind(visitor, tmp_path):
+    with pytest.raises(CompslamError, match="is no map"):
+        console("merge", visitor, tmp_path / "absent", "--out", tmp_path / "out")
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_mission_survives_the_round_trip_through_g2o(visitor, tmp_path):
+    console("export", visitor, "--out", tmp_path / "graph.g2o")
+    with pytest.raises(CompslamError, match="belongs to the input"):
+        console("export", tmp_path / "graph.g2o", "--out", tmp_path / "graph.g2o")
+    console("import", tmp_path / "graph.g2o", "--out", tmp_path / "imported")
+    console("export", tmp_path / "imported", "--out", tmp_path / "back.tum")
+    distances_m, _ = cKDTree(true_poses("visitor")[:, :3, 3]).query(read_trajectory(tmp_path / "back.tum").positions)
+    assert len(distances_m) > 30 and distances_m.max() < 1e-5
+
+
+@pytest.mark.parametrize("name", ["cloud.ply", "cloud.pcd"])
+def test_open3d_reads_an_exported_cloud_that_lies_on_the_walls(visitor, walls, tmp_path, name):
+    import open3d
+
+    console("export", visitor, "--out", tmp_path / name)
+    points = np.asarray(open3d.io.read_point_cloud(tmp_path / name).points)
+    assert len(points) > 20_000 and np.percentile(walls.query(points)[0], 99) < 0.1
+
+
+def test_an_exported_mesh_lies_on_the_walls_and_its_floor_faces_up(visitor, walls, tmp_path):
+    import open3d
+
+    console("export", visitor, "--out", tmp_path / "mesh.ply", "--format", "mesh", "--resolution", 0.3)
+    mesh = open3d.io.read_triangle_mesh(tmp_path / "mesh.ply").compute_vertex_normals()
+    vertices = np.asarray(mesh.vertices)
+    assert len(mesh.triangles) > 5000 and np.percentile(walls.query(vertices)[0], 90) < 0.1
+    floor = cKDTree(vertices).query(true_poses("visitor")[:, :3, 3])[1]
+    assert np.median(np.asarray(mesh.vertex_normals)[floor, 2]) > 0.9
+
+
+def test_the_nav2_grid_has_a_free_way_up_the_ramp_between_walls(visitor, tmp_path):
+    console("export", visitor, "--out", tmp_path / "grid.yaml")
+    description = yaml.safe_load((tmp_path / "grid.yaml").read_text())
+    darkness = 1 - cv2.imread(str(tmp_path / description["image"]), cv2.IMREAD_UNCHANGED)[::-1] / 255
+
+    def states(points):
+        x, y = ((points - description["origin"][:2]) / description["resolution"]).astype(int).T
+        is_free, is_occupied = (
+            darkness[y, x] < description["free_thresh"],
+            darkness[y, x] > description["occupied_thresh"],
+        )
+        return "".join(np.where(is_occupied, "#", np.where(is_free, ".", "?")))
+
+    assert set(states(true_poses("visitor")[:, :2, 3])) == {"."}
+    for y in (-15, -10, -5):
+        across = states(np.c_[np.arange(14.05, 18, 0.1), np.full(40, y)])
+        assert 13 < across.index("#") < 22 and set(across[:13]) == {"."} and across.endswith("???")
+
+
+def test_an_installed_plug_in_becomes_a_command_and_a_broken_one_spoils_nothing(visitor, tmp_path, monkeypatch):
+    (tmp_path / "counting.py").write_text(
+        "from pathlib import Path\nfrom compslam_ros.maps import Map\n\n"
+        'def count(folder: Path):\n    """Count the missions."""\n    print(len(Map.open(folder).missions))\n'
+    )
+    (metadata := tmp_path / "counting-1.dist-info").mkdir()
+    (metadata / "METADATA").write_text("Name: counting\nVersion: 1\n")
+    (metadata / "entry_points.txt").write_text("[compslam.map_commands]\ncount = counting:count\nbad = absent:bad\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert console("count", visitor) == "1\n"
+    assert "Count the missions." in console("--help") and "plug-in bad does not load" in console("--help")
