@@ -9,7 +9,7 @@ from compslam_ros.vtio.depth import DepthImage, find_depths
 from compslam_ros.vtio.features import FREE
 from compslam_ros.vtio.filter import Filter
 from compslam_ros.vtio.lens import project_all, unproject_all
-from compslam_ros.vtio.tracking import CHANGED, MISPLACED, WORN
+from compslam_ros.vtio.tracking import CHANGED, GONE, MISPLACED, WORN
 from compslam_ros.vtio.view import View, spread_out
 
 _SEARCH_PERIOD_NS, _SCAN_PERIOD_NS = 90_000_000, 200_000_000
@@ -33,9 +33,15 @@ class Channel:
         """The stamp of the scan in `depth`."""
         self._noise_px, self._leniency = settings.pixel_noise_px, 1.0
         self._searched_ns = 0
+        self._ranged_balance = 0.0
+        """Recent matches less recent failures, of the features with a LiDAR depth."""
         self._birth_cells = np.zeros(settings.features, int)
         self._failures = np.zeros(_CELLS**2)
         """By cell of the image: the robot's own body and dirt on the lens are corners that fail again and again."""
+
+    def forget(self) -> None:
+        """What failed under the last filter may have been that filter's fault."""
+        self._leniency, self._ranged_balance, self._failures[:] = 1.0, 0.0, 0
 
     def track(self, filter_: Filter) -> tuple[int, int]:
         """Update the filter by the loaded image. Counts the features that matched again, and those out of place."""
@@ -51,6 +57,11 @@ class Channel:
         misplaced = int(np.count_nonzero(outcomes == MISPLACED))
         self._leniency *= 1 + misplaced / len(slots) - _USUAL_MISPLACED_SHARE
         self._leniency = min(max(self._leniency, 1.0), _MOST_LENIENCY)
+        # At a wrong scale the other features agree among themselves, and only those with a LiDAR depth fail.
+        ranged = outcomes[features.has_lidar_depth[slots] & (outcomes != GONE)]
+        self._ranged_balance = _FORGETTING * self._ranged_balance + 2 * np.count_nonzero(ranged <= WORN) - len(ranged)
+        if self._ranged_balance < -len(features.camera):
+            return 0, misplaced
         return int(np.count_nonzero((outcomes <= WORN) & (features.hits[slots] > 1))), misplaced
 
     def take_depths(self, filter_: Filter, depth: DepthImage, age_s: float) -> None:

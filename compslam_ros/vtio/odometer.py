@@ -31,15 +31,16 @@ _UNMEASURED_NOISE = 0.15, 0.5
 
 class Odometer:
     def __init__(
-        self, settings: Settings, rig: Rig, channels: Sequence[Channel], imu: ImuBuffer, stamp_ns: int
+        self, settings: Settings, rig: Rig, channels: Sequence[Channel], imu: ImuBuffer, scans: deque[Scan], stamp_ns: int
     ) -> None:
         assert rig.vtio_imu is not None
         self._settings, self._channels, self._imu, self.stamp_ns = settings, channels, imu, stamp_ns
+        self._scans = scans
         self._T_base_imu = rig.vtio_imu.T_base_imu
         self._T_imu_base = inverse(self._T_base_imu)
         self._T_imu_lidar = None if rig.T_base_lidar is None else self._T_imu_base @ rig.T_base_lidar
         self._gyro, self._gyro_variance = np.zeros(3), 0.0
-        self._begin(start.at_origin(imu, stamp_ns, self._T_base_imu))
+        self._begin(start.at_origin(imu, stamp_ns, self._T_base_imu, bool(scans)))
         self._last_good = self.filter.state
 
     def predict(self, stamp_ns: int) -> None:
@@ -58,14 +59,14 @@ class Odometer:
             gyro_noise**2 / window.period_s,
         )
 
-    def look(self, channel: Channel, image: Image, scans: deque[Scan]) -> None:
+    def look(self, channel: Channel, image: Image) -> None:
         filter_, stamp_ns, last_ns = self.filter, image.stamp_ns, channel.stamp_ns
         if last_ns is not None and (stamp_ns <= last_ns or (channel.view.repeats(image.pixels) and self._is_moving())):
             return
         channel.view.load(image.pixels, after_pause=last_ns is not None and stamp_ns - last_ns > _PAUSE_NS)
         channel.stamp_ns = stamp_ns
         self._health.note_image(stamp_ns, *channel.track(filter_))
-        depth = self._new_depth(channel, scans)
+        depth = self._new_depth(channel)
         age_s = (stamp_ns - channel.depth_ns) / NS_PER_S + _HALF_SWEEP_S
         if depth is not None:
             channel.take_depths(filter_, depth, age_s)
@@ -76,7 +77,7 @@ class Odometer:
         state, stamp_ns = self.filter.state, self.stamp_ns
         if fault := self._health.divergence(stamp_ns):
             T_world_imu = state.T_world_imu if np.isfinite(state.T_world_imu).all() else self._last_good.T_world_imu
-            belief = start.afresh(T_world_imu, self._imu, stamp_ns)
+            belief = start.afresh(T_world_imu, self._imu, stamp_ns, bool(self._scans))
         elif fault := self._health.decay(stamp_ns):
             coasted = start.Belief(state, self.filter.P[:INERTIAL_SIZE, :INERTIAL_SIZE])
             belief = start.carrying_on(coasted, self._last_good.velocity)
@@ -124,6 +125,8 @@ class Odometer:
         mounts = [self._T_imu_base @ channel.view.camera.T_base_camera for channel in self._channels]
         self.filter = Filter(self._settings, mounts, *belief)
         self._health = Health(self._settings.vtio, self.filter, self.stamp_ns)
+        for channel in self._channels:
+            channel.forget()
 
     def _turn_rate(self) -> Array:
         return self._gyro - self.filter.state.biases[:3]
@@ -131,9 +134,9 @@ class Odometer:
     def _is_moving(self) -> bool:
         return length(self.filter.state.velocity) > _STILL_M_S or length(self._turn_rate()) > _STILL_RAD_S
 
-    def _new_depth(self, channel: Channel, scans: deque[Scan]) -> DepthImage | None:
+    def _new_depth(self, channel: Channel) -> DepthImage | None:
         """The newest scan before the image, unless the camera has had it."""
-        scan = next((scan for scan in reversed(scans) if 0 <= self.stamp_ns - scan.stamp_ns < _OLDEST_SCAN_NS), None)
+        scan = next((scan for scan in reversed(self._scans) if 0 <= self.stamp_ns - scan.stamp_ns < _OLDEST_SCAN_NS), None)
         if scan is None or self._T_imu_lidar is None or channel.view.quality.score < _BLANK_SCORE:
             channel.depth = None
         elif scan.stamp_ns > channel.depth_ns:

@@ -31,6 +31,7 @@ class Vtio:
         self._channels = {camera.name: Channel(k, camera, settings.vtio) for k, camera in enumerate(rig.cameras)}
         self._imu, self._schedule, self._events = ImuBuffer(), Schedule(LEVELLING_NS), EventLog(VTIO)
         self._scans: deque[Scan] = deque(maxlen=8)
+        self._uses_depth = settings.vtio.lidar_depth and rig.T_base_lidar is not None
         self._reference: PoseEstimate | None = None
         self.odometer: Odometer | None = None
         """None until the first image."""
@@ -43,7 +44,7 @@ class Vtio:
             self._schedule.note_imu(measurement.stamp_ns)
         elif isinstance(measurement, Image) and measurement.camera in self._channels:
             self._schedule.add(measurement)
-        elif isinstance(measurement, Scan) and self._settings.vtio.lidar_depth:
+        elif isinstance(measurement, Scan) and self._uses_depth:
             self._scans.append(measurement)
         estimates = []
         while (due := self._schedule.next_due()) is not None:
@@ -68,14 +69,14 @@ class Vtio:
 
     def _step(self, stamp_ns: int, image: Image | None) -> list[PoseEstimate]:
         if self.odometer is None:
-            self.odometer = Odometer(self._settings, self._rig, [*self._channels.values()], self._imu, stamp_ns)
+            self.odometer = Odometer(self._settings, self._rig, [*self._channels.values()], self._imu, self._scans, stamp_ns)
             self._quiet_until_ns = stamp_ns + _QUIET_START_NS
         if self._newest_ns - stamp_ns > _LATEST_IMAGE_NS:
             return []
         odometer = self.odometer
         odometer.predict(stamp_ns)
         if image is not None:
-            odometer.look(self._channels[image.camera], image, self._scans)
+            odometer.look(self._channels[image.camera], image)
         if stamp_ns <= self._newest_ns:
             return []
         self._newest_ns = self._events.now_ns = stamp_ns

@@ -25,6 +25,8 @@ _ANCHORED = [0, 1, 2, 5]
 _ANCHOR_SIGMA = 1e-3
 _LEVELLED_SIGMA_RAD, _REFERENCE_SIGMA_RAD = 0.1, 0.03
 _UNKNOWN_SPEED_M_S = 1.0
+_ANY_SPEED_M_S = 4.0
+"""With LiDAR depth, the first two images measure the speed, so the filter can afford to expect any."""
 
 
 class Belief(NamedTuple):
@@ -32,23 +34,22 @@ class Belief(NamedTuple):
     P: Array
 
 
-def at_origin(imu: ImuBuffer, stamp_ns: int, T_base_imu: Array) -> Belief:
+def at_origin(imu: ImuBuffer, stamp_ns: int, T_base_imu: Array, has_depth: bool) -> Belief:
     """With the base at the origin."""
-    belief = afresh(T_base_imu, imu, stamp_ns)
+    belief = afresh(T_base_imu, imu, stamp_ns, has_depth)
     T_world_imu = belief.state.T_world_imu
     T_world_imu[:3, 3] = T_world_imu[:3, :3] @ T_base_imu[:3, :3].T @ T_base_imu[:3, 3]
     return belief
 
 
-def afresh(T_world_imu: Array, imu: ImuBuffer, stamp_ns: int) -> Belief:
+def afresh(T_world_imu: Array, imu: ImuBuffer, stamp_ns: int, has_depth: bool) -> Belief:
     """At this position and heading, levelled by the recent specific force, and knowing nothing else."""
     window = window_between(imu, stamp_ns, stamp_ns - LEVELLING_NS)
     up = -dead_reckon(window.times_s, window.readings, np.zeros(3), np.zeros(3))[1]
     R = orthonormalized(T_world_imu)[:3, :3]
     levelled = transform(exp_rotation(leveling_rotation(R @ up)) @ R, T_world_imu[:3, 3])
-    return Belief(
-        InertialState(levelled, np.zeros(3), np.zeros(6)), _covariance(_LEVELLED_SIGMA_RAD, _UNKNOWN_SPEED_M_S)
-    )
+    P = _covariance(_LEVELLED_SIGMA_RAD, _ANY_SPEED_M_S if has_depth else _UNKNOWN_SPEED_M_S)
+    return Belief(InertialState(levelled, np.zeros(3), np.zeros(6)), P)
 
 
 def carrying_on(belief: Belief, last_good_velocity: Array) -> Belief:
