@@ -309,7 +309,10 @@ FAULTS = {
         "contradicts",
         messages=0.95,
     ),
-    "deskewed, with times": Case(deskewed(0), "deskewed already", instant_s=0),
+    "deskewed, with times": Case(deskewed(0), "rings bend", instant_s=0),
+    "deskewed, with times and no ring": Case(
+        chain(deskewed(0), layout([*XYZ, ("time", "f4")], seconds)), "leave no skew", instant_s=0
+    ),
     "deskewed, without times": Case(chain(deskewed(0), layout(XYZ)), "deskewed already", instant_s=0),
     "deskewed to the sweep's end": Case(
         deskewed(0.1), "deskewed already(.|\n)*time offset", instant_s=0.1, slack_s=4e-3
@@ -350,15 +353,20 @@ FAULTS = {
     "a step back and forth": Case(clock(ALL, -1, from_s=3, to_s=5), r"step by -1(.|\n)*step by \+1"),
     "a long step back": Case(clock(ALL, -500, from_s=6), "input.max_step_back_s", messages=0.7),
     "a long step back, allowed": Case(clock(ALL, -500, from_s=6), "step by -500", settings={"max_step_back_s": 1000}),
+    "the legs restart from zero": Case(clock([LEGS], -EPOCH_NS // S - 4, from_s=4), "step by -17", messages=0.9),
     "stray stamps": Case(chain(clock([IMU], 5, 3, 3.004), clock([LIDAR], -1e6, 4, 4.1)), "out of order", messages=0.98),
     "a looped bag": Case(looped, "looped bag"),
-    "the LiDAR on its own clock": Case(
-        clock([LIDAR], -1_699_999_000), r"/lidar/points 169999(9000\.00|8999\.99)", slack_s=3e-3
+    "the LiDAR on its own clock": Case(clock([LIDAR], -1_699_999_000), "another clock", slack_s=5e-3),
+    "the IMU on its own clock": Case(clock([IMU], 37), "another clock", slack_s=5e-3),
+    "the LiDAR on its own clock, and slow to arrive": Case(
+        chain(clock([LIDAR], 0.04, arrival_too=True), merged, clock([LIDAR], -900.04)),
+        "has a time offset",
+        slack_s=4e-3,
     ),
-    "the IMU on its own clock": Case(clock([IMU], 37), r"/imu/data -(37\.00|36\.99)", slack_s=3e-3),
     "the legs on their own clock": Case(clock([LEGS], -100), "another clock", slack_s=5e-3),
     "the IMU 50 ms late": Case(clock([IMU], 0.05), "/imu/data has a time offset", slack_s=3e-3),
     "the LiDAR 300 ms early": Case(clock([LIDAR], -0.3), "/lidar/points has a time offset", slack_s=3e-3),
+    "the IMU logged 1.7 s late": Case(chain(clock([IMU], 1.7, arrival_too=True), merged), "time offset", slack_s=4e-3),
     "the IMU logged by its own clock": Case(
         chain(clock([IMU], 100, arrival_too=True), merged), "input.time_offsets", True
     ),
@@ -388,7 +396,7 @@ FAULTS = {
     ),
     "a forgotten quarter turn": Case(
         mounts([MOUNTS[0], ("base_link", "lidar", r.pose_matrix(T_LIDAR[:3, 3]))]),
-        r"wrong by (89|90|91) deg.*\[base_link lidar -0.3 0 0.25 0 0 0.70711 0.70711\]",
+        r"wrong by 90 deg.*\[base_link lidar -0.3 0 0.25 0 0 0.70711 0.70711\]",
         refused=True,
     ),
     "odometry only as TF": Case(legs_on_tf()),

@@ -80,6 +80,7 @@ class SharedClock:
     warn: Callable[[str, str], None]
     steps: list[tuple[int, int]] = field(default_factory=list)
     """When, and by how much."""
+    latest_ns: int = 0
     has_looped: bool = False
 
 
@@ -93,6 +94,7 @@ class StreamClock(Generic[Item]):
         self._arrival_ns: int | None = None
         self._recent: deque[tuple[int, Hashable]] = deque(maxlen=_REMEMBERED)
         self._held: tuple[int, int, Hashable, Item] | None = None
+        self._doubt: tuple[int, int, int] | None = None
         self._steps_seen = 0
 
     def place(self, raw_ns: int, arrival_ns: int | None, content: Hashable, item: Item) -> list[tuple[int, Item]]:
@@ -124,13 +126,18 @@ class StreamClock(Generic[Item]):
         if held is None or not 0 < raw_ns - held[0] < max(10 * self.timing.period_ns, NS_PER_S):
             return []
         self._held = None
-        if not self._bridge(held[1]):
+        step_ns = self._step_to_bridge(raw_ns, held[1])
+        if step_ns is None:
             return []
+        self._bridge(step_ns)
         return [self._accept(held[0], arrival_ns, *held[2:]), self._accept(raw_ns, arrival_ns, content, item)]
 
     def _accept(self, raw_ns: int, arrival_ns: int | None, content: Hashable, item: Item) -> tuple[int, Item]:
         self._recent.append((raw_ns, content))
         self._last_ns, self._arrival_ns = raw_ns + self.offset_ns, arrival_ns
+        self._doubt = None
+        if self._last_ns > self._shared.latest_ns:
+            self._shared.latest_ns = self._last_ns
         return self._last_ns, item
 
     def _drop(self) -> list[tuple[int, Item]]:
@@ -162,24 +169,33 @@ class StreamClock(Generic[Item]):
         self._steps_seen += follows or self._last_ns > when_ns + NS_PER_S
         return follows
 
-    def _bridge(self, step_ns: int) -> bool:
-        """False if the stamps go so far back that this must be the recording over again."""
-        elapsed_ns = self._last_ns - self._first_ns
-        where = f"{elapsed_ns / NS_PER_S:.1f} s in, the stamps of {self.name}"
-        is_at_start = elapsed_ns > _SHORTEST_LOOP_NS and abs(elapsed_ns - step_ns) < NS_PER_S // 4
-        if step_ns > self._shared.max_step_back_ns or is_at_start:
-            self._shared.has_looped = True
-            cure = "" if is_at_start else " If only the clock was set, raise input.max_step_back_s."
-            self._shared.warn(
+    def _step_to_bridge(self, raw_ns: int, step_ns: int) -> int | None:
+        """A long way back is the recording over again, unless other streams go on: then this sensor has restarted."""
+        shared, elapsed_ns = self._shared, self._last_ns - self._first_ns
+        from_start_ns = abs(raw_ns + self.offset_ns - self._first_ns)
+        is_at_start = elapsed_ns > _SHORTEST_LOOP_NS and from_start_ns < NS_PER_S // 4 + 2 * self.timing.period_ns
+        if self._doubt is None and step_ns <= shared.max_step_back_ns and not is_at_start:
+            return step_ns
+        self._doubt = since_ns, step_ns, latest_ns = self._doubt or (raw_ns, step_ns, shared.latest_ns)
+        if shared.latest_ns > latest_ns + NS_PER_S // 2:
+            return step_ns
+        if raw_ns - since_ns > NS_PER_S:
+            shared.has_looped = True
+            shared.warn(
                 "loop",
-                f"{where} go back by {step_ns / NS_PER_S:.1f} s, as in a looped bag; the rest is not used.{cure}",
+                f"{self._where()} go back by {step_ns / NS_PER_S:.1f} s, as in a looped bag; the rest is not used. "
+                "If only the clock was set, raise input.max_step_back_s.",
             )
-            return False
+        return None
+
+    def _bridge(self, step_ns: int) -> None:
         self.offset_ns += step_ns
         self._shared.steps.append((self._last_ns, step_ns))
         self._steps_seen = len(self._shared.steps)
         self._shared.warn(
             f"step {min(self._steps_seen, 10)}",
-            f"{where} step by {-step_ns / NS_PER_S:+.3f} s; later stamps are shifted to carry on without the step.",
+            f"{self._where()} step by {-step_ns / NS_PER_S:+.3f} s; later stamps are shifted to carry on without it.",
         )
-        return True
+
+    def _where(self) -> str:
+        return f"{(self._last_ns - self._first_ns) / NS_PER_S:.1f} s in, the stamps of {self.name}"

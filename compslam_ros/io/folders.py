@@ -19,7 +19,7 @@ from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.geometry import quaternion_xyzw, transform
 from compslam_ros.core.measurements import NS_PER_S
 from compslam_ros.io import calibration
-from compslam_ros.io.bags.bag import natural_order
+from compslam_ros.io.bags.bag import is_bag, natural_order
 from compslam_ros.io.cloud_files import CLOUD_SUFFIXES, read_records
 from compslam_ros.io.messages import wire
 from compslam_ros.io.messages.clouds import FIELD_TYPES
@@ -90,8 +90,10 @@ class Folder(Source):
     def _add_scans(self, folder: Path) -> None:
         files = _files(folder, CLOUD_SUFFIXES)
         if len(files) < 2:
+            inner = next((path for path in sorted(folder.iterdir()) if is_bag(path)), None)
+            cure = f"Did you mean {inner}?" if inner else "Check the path."
             raise CompslamError(
-                f"{folder} holds neither a bag, a KITTI or EuRoC sequence, nor PCD or PLY scans. Check the path."
+                f"{folder} holds neither a bag, a KITTI or EuRoC sequence, nor PCD or PLY scans. {cure}"
             )
         self._add_clouds("/points", files, self._scan_stamps(folder, files))
 

@@ -4,8 +4,9 @@ import codecs
 import csv
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -25,7 +26,9 @@ _MARKS = (
 )
 _LOOKALIKES = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0xFEFF: None, 0x200B: None, 0x1A: None}
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,4})?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
-_COMMENT = ("#", "%", "//")
+# A spreadsheet's #DIV/0! or #N/A is a faulty cell, not a comment.
+_COMMENT = re.compile(r'"?(#(?![A-Z/0]+[!?]|N/A)|%|//)')
+_NOT_UTF8 = "this is in an old code page, and there is no telling which. Save the file as UTF-8"
 
 
 @contextmanager
@@ -53,12 +56,12 @@ def decode_text(data: bytes, name: str) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        # A legacy code page. Numbers, keys and topic names are ASCII in all of them.
-        text = data.decode("cp1252", errors="replace") if encoding == "utf-8" else "\0"
+        # An old code page does no harm in a comment or a title. The parsers refuse U+FFFD anywhere else.
+        text = data.decode(errors="replace") if encoding == "utf-8" else "\0"
     text = text.rstrip("\0") if text.strip("\0") else text
     if "\0" in text:
         raise CompslamError(f"{name} is not text, or is damaged. Check the path, or save it again as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").translate(_LOOKALIKES)
+    return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n").translate(_LOOKALIKES))
 
 
 def stamp_unit_ns(stamp: float) -> int:
@@ -111,21 +114,37 @@ def read_table(path: Path) -> Table:
     """Rows of mostly numbers, between white space, commas, semicolons or bars. Titles and comments are skipped."""
     lines = [(number, line.strip()) for number, line in enumerate(read_text(path).split("\n"), 1)]
     lines = [(number, line) for number, line in lines if line.strip(',;|" \t')]
-    content = [line for _, line in lines if not line.lstrip('"').startswith(_COMMENT)]
+    content = [line for _, line in lines if not _COMMENT.match(line)]
     delimiter = _delimiter(content[-20:])
     above: list[list[str]] = []
     rows: list[Row] = []
     width = len(_split(content[len(content) // 2], delimiter)) if content else 0
     for number, line in lines:
-        is_comment = line.lstrip('"').startswith(_COMMENT)
+        is_comment = bool(_COMMENT.match(line))
         cells = _split(line.lstrip("#%/ ") if is_comment else line, delimiter)
         if not rows and (is_comment or _is_title(cells, width)):
             above.append([cell.lower().lstrip("#% ") for cell in cells])
         elif not is_comment:
             rows.append(Row(path, number, cells))
+            if "\ufffd" in line.partition(" #")[0]:
+                raise rows[-1].error(f"{_NOT_UTF8}.")
+            if line.count('"') % 2:
+                raise rows[-1].error("a quote is not closed. Keep each row on one line.")
     _replace_decimal_commas(rows)
-    headers = [cells for cells in above if len(cells) == width and not any(map(is_number, cells))]
-    return Table(headers[-1] if headers else [], rows)
+    return Table(_header(above, width), rows)
+
+
+def _header(above: list[list[str]], width: int) -> list[str]:
+    """Of the lines above the data, the one that tells the most columns apart: not a row of units."""
+    candidates = []
+    for cells in above:
+        # Between spaces, `time [s]` is two cells, and a comment may open with a word such as `columns:`.
+        names = (
+            cells if len(cells) == width else [cell for cell in cells if not re.fullmatch(r"\[.*\]|\(.*\)|.*:", cell)]
+        )
+        if len(names) == width and not any(map(is_number, names)):
+            candidates.append(names)
+    return max(reversed(candidates), key=lambda names: len(set(names)), default=[])
 
 
 def _is_title(cells: list[str], width: int) -> bool:
@@ -192,6 +211,8 @@ class _Loader(yaml.SafeLoader):
         self._sizes.setdefault(id(node), self._values - before)
         if self._values > limits.MAX_YAML_VALUES:
             raise yaml.MarkedYAMLError(None, None, f"over the limit of {limits.MAX_YAML_VALUES} values", mark)
+        if isinstance(node, yaml.ScalarNode) and "\ufffd" in node.value:
+            raise yaml.MarkedYAMLError(None, None, _NOT_UTF8, mark)
         if isinstance(node, yaml.MappingNode) and not is_alias:
             seen = set()
             for key, _ in node.value:
@@ -216,7 +237,19 @@ def read_yaml(path: Path) -> Any:
 
 
 def parse_yaml(text: str, name: str) -> Any:
-    text = re.sub(r"(?im)^\s*%YAML[: ].*$", "", text, count=1).expandtabs(4)
+    text = re.sub(r"(?im)^\s*%YAML[: ].*$", "", text, count=1)
+    if not re.search(r"(?m)^ *\t", text):
+        return _load_yaml(text.expandtabs(1), name)
+    readings = []
+    for tab_size in (2, 4, 8):
+        with suppress(CompslamError):
+            readings.append(_load_yaml(text.expandtabs(tab_size), name))
+    if any(repr(reading).replace(" ", "") != repr(readings[0]).replace(" ", "") for reading in readings):
+        raise CompslamError(f"{name} is indented by both tabs and spaces, so its nesting is unclear. Use spaces.")
+    return readings[0] if readings else _load_yaml(text.expandtabs(2), name)
+
+
+def _load_yaml(text: str, name: str) -> Any:
     try:
         documents = [document for document in yaml.load_all(text, _Loader) if document is not None]
     except yaml.MarkedYAMLError as error:

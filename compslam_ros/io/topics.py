@@ -12,7 +12,7 @@ from compslam_ros.io.calibration import KalibrCamera, read_kalibr
 from compslam_ros.io.entries import topic_name
 from compslam_ros.io.messages import wire
 
-_OURS = re.compile(rf"(^|/)({VTIO}|{LIDAR_ODOMETRY}|{LIDAR_MAPPING}|map_server|scoring)/")
+_OURS = re.compile(rf"(^|/)({VTIO}|{LIDAR_ODOMETRY}|{LIDAR_MAPPING}|map_server|map_client|player|scoring)/")
 _TRUTH = re.compile(r"truth|(^|[/_])(gt|true|reference|mocap|vicon|optitrack|leica|vrpn|qualisys|p3d|gazebo)($|[/_\d])")
 _NOT_A_SWEEP = re.compile(r"map|regist|surround|feature|corner|surf|obstacle|ground|depth|stereo|camera|radar|sonar")
 _DERIVED = re.compile(r"filter|deskew|undistort|dewarp|compensat|correct|downsampl|crop")

@@ -115,7 +115,10 @@ def test_a_bag_cut_short_gives_what_came_before_the_cut(name, tail, tmp_path):
     path.write_bytes(whole[: len(whole) * 7 // 10] + tail)
     bag, messages = read(path)
     # The message at the cut may be whole in length yet end in zeros.
-    assert messages[:-1] == EXPECTED[: len(messages) - 1]
+    places = [EXPECTED.index(message) for message in messages[:-1]]
+    lost = [EXPECTED[k][0] for k in range(places[-1]) if k not in places]
+    # SQLite may keep a cloud's bytes after those of later, small messages.
+    assert places == sorted(places) and lost in [["/points"] * n for n in range(5 if "sqlite" in name else 1)]
     # A compressed block is all or nothing, and zstd's may hold 128 kB.
     assert (0.45 if "file compressed" in name else 0.6) < len(messages) / len(EXPECTED) < 0.75
     assert any("cut short" in warning for warning in bag.warnings)

@@ -2,8 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import rewriting as r
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from rewriting import EPOCH_NS, IMU, LEGS, LIDAR
 
 from compslam_ros.core.errors import CompslamError
@@ -96,6 +99,38 @@ def test_playback_at_another_rate_is_not_taken_for_clocks_that_differ(rate, item
     decoder = survey.decoder()
     assert sum(len(decoder.decode(item.topic, item.message)) for item in items) == len(items) - 1
     assert decoder.take_warnings() == []
+
+
+@pytest.mark.filterwarnings("error")
+def test_mangled_messages_never_raise_in_the_decoder_and_only_our_error_in_the_survey(items):
+    stamps_ns = [EPOCH_NS + k * 10**8 for k in range(3)]
+    camera = [
+        r.Item(t, "/cam/image", r.image_message(r.header(t, "imu"), np.zeros((48, 64), "u1"), "mono8"))
+        for t in stamps_ns
+    ]
+    info = [r.Item(EPOCH_NS, "/cam/camera_info", r.camera_info(r.header(EPOCH_NS, "imu")))]
+    start = r.merged(items[:1], camera, info, *(r.only(items, topic)[:3] for topic in (LIDAR, IMU, LEGS)))
+    sent = [bytes(r.TYPES.serialize_cdr(item.message, item.message.__msgtype__)) for item in start]
+
+    @settings(max_examples=150)
+    @given(st.integers(0, 2**32))
+    def check(seed):
+        random, survey, mangled = np.random.default_rng(seed), survey_of(start), []
+        for item, data in zip(start, sent, strict=True):
+            data = np.frombuffer(data, np.uint8).copy()
+            data[random.integers(min(len(data), 400), size=random.integers(4))] = random.choice(
+                [0, 127, 255, seed % 256]
+            )
+            mangled.append((item.topic, data.tobytes(), item.arrival_ns))
+            survey.add(*mangled[-1])
+        try:
+            decoder = survey.decoder()
+        except CompslamError:
+            return
+        for message in mangled:
+            assert all(abs(measurement.stamp_ns) < 2**63 for measurement in decoder.decode(*message))
+
+    check()
 
 
 def test_the_decoder_outlives_bad_messages_and_warns_once(items):

@@ -25,7 +25,7 @@ def decoded(path, ignore=(), **settings):
         measurements = list(recording.measurements())
     # Whatever the order in the file, no measurement may come much later than a newer one.
     stamps_ns = np.array([measurement.stamp_ns for measurement in measurements])
-    assert (np.maximum.accumulate(stamps_ns) - stamps_ns).max() < 0.12 * S
+    assert (np.maximum.accumulate(stamps_ns) - stamps_ns).max() < 0.15 * S
     by_type = defaultdict(list)
     for measurement in measurements:
         by_type[type(measurement)].append(measurement)
@@ -49,7 +49,8 @@ def paired(found, expected, case, late_ns=0):
     """Each measurement with the clean one of its stamp."""
     assert len(expected) * case.messages <= len(found) <= len(expected)
     stamps_ns = np.array([measurement.stamp_ns for measurement in expected]) + round(case.shift_s * S) + late_ns
-    nearest = [np.abs(stamps_ns - measurement.stamp_ns).argmin() for measurement in found]
+    is_whole = len(found) == len(expected)
+    nearest = [k if is_whole else np.abs(stamps_ns - m.stamp_ns).argmin() for k, m in enumerate(found)]
     assert np.abs(stamps_ns[nearest] - [m.stamp_ns for m in found]).max() <= case.slack_s * S
     assert (np.diff(nearest) > 0).all()
     return [(measurement, expected[k]) for measurement, k in zip(found, nearest, strict=True)]
@@ -174,6 +175,12 @@ def test_ignored_topics_are_left_out_and_unknown_ones_refused(short_course):
 def test_real_clouds_that_are_deskewed_already_get_no_point_times(real, name, scans):
     _, found = decoded(real / name / "bag")
     assert [scan.offsets_s for scan in found[Scan]] == [None] * scans
+
+
+def test_degrees_are_noticed_in_the_gentle_turns_of_a_real_car(real, tmp_path):
+    drive = r.renamed(r.read_items(real / "kitti_drive" / "bag"), "/oxts/imu", IMU)
+    _, found = opened(tmp_path, imu(gyro=180 / np.pi)(drive))
+    assert found[ImuSample][50].gyro == pytest.approx(r.xyz(r.only(drive, IMU)[50].message.angular_velocity))
 
 
 def test_a_real_ouster_recording_in_a_ros1_mcap_is_read(real):

@@ -105,6 +105,7 @@ def test_settings_calibrations_and_clouds_read_the_same_however_they_are_saved(w
     [
         "#timestamp [ns],p_RS_R_x [m],p_RS_R_y [m],p_RS_R_z [m],q_RS_w [],q_RS_x [],q_RS_y [],q_RS_z []",
         "Time,X,Y,Z,QW,QX,QY,QZ",
+        "time,x,y,z,qw,qx,qy,qz\nns,m,m,m,-,-,-,-",
         "%time,field.position.x,field.position.y,field.position.z,"
         "field.orientation.w,field.orientation.x,field.orientation.y,field.orientation.z",
     ],
@@ -131,8 +132,10 @@ def test_a_header_gives_the_order_of_the_columns(header, tmp_path):
         ("1700000000000000000 0 0 0 1 0 0 0\n", "the quaternion's order is open"),
         ("1 2 3 4 5 6 7 8 9 10 11 12\n", "no KITTI pose"),
         (bytes(range(256)), "not text"),
+        ("#DIV/0! 0 0 0 0 0 0 1\n" + TUM, "line 1: '#DIV/0!' is not"),
+        (TUM.encode() + b"\xe9 1 2 3", "line 6: this is in an old code page"),
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_a_faulty_trajectory_is_refused_with_its_line(text, says, tmp_path):
     with pytest.raises(CompslamError, match=says):
@@ -157,6 +160,11 @@ def test_a_trajectory_is_read_from_a_topic(short_course):
     assert np.diff(trajectory.stamps_ns).tolist() == [50_000_000] * (len(trajectory) - 1)
     with pytest.raises(CompslamError, match="The bag has: /legs/odom"):
         read_trajectory(short_course / "bag", "/odom")
+
+
+def test_a_comment_with_units_gives_the_order_of_the_columns(tmp_path):
+    trajectory = read_trajectory(saved(tmp_path, "# columns: time [s] x y z qw qx qy qz\n1 0 0 0 1 0 0 0"))
+    assert np.allclose(trajectory.poses, np.eye(4))
 
 
 def test_labels_with_spaces_stay_whole_between_other_delimiters(tmp_path):
@@ -195,8 +203,10 @@ def test_a_ros_parameter_file_is_read(tmp_path):
         ("a: &a [*a]", "over the limit"),
         ("a0: &a0 [1]\n" + "".join(f"a{k + 1}: &a{k + 1} [{f'*a{k},' * 9}]\n" for k in range(20)), "over the limit"),
         ("#" * 5_000_000, "over the limit of 4 MB"),
+        ("a:\n  b:\n\tc: 1", "both tabs and spaces"),
+        (b"input: {base_frame: caf\xe9}", "Save the file as UTF-8"),
     ],
-    ids=range(14),
+    ids=range(16),
 )
 def test_faulty_settings_are_refused_in_one_line(text, says, tmp_path):
     with pytest.raises(CompslamError, match=says) as error:

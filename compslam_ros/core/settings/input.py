@@ -34,7 +34,9 @@ class InputSettings(Section):
         (), description="Each `TOPIC SECONDS`: added to that topic's stamps, in place of any offset that is found."
     )
     max_step_back_s: float = Field(
-        10.0, ge=0, description="Stamps that step back by up to this are carried on. A longer step ends the run."
+        10.0,
+        ge=0,
+        description="Stamps that step back by up to this are carried on. If all go back further, the run ends.",
     )
     accel_unit: Literal["auto", "m/s^2", "g"] = Field("auto", description="The unit of the IMU's acceleration.")
     gyro_unit: Literal["auto", "rad/s", "deg/s"] = Field("auto", description="The unit of the IMU's turn rate.")

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import Any
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.measurements import NS_PER_S, ImuSample, Scan
-from compslam_ros.io.checks.gyro_fit import MAX_OFFSET_S
 from compslam_ros.io.decoder import Decoder, Interpretation
 from compslam_ros.io.messages import wire
 from compslam_ros.io.messages.clouds import read_points
@@ -17,26 +17,27 @@ _GOLDEN = (5**0.5 - 1) / 2
 _LATENCY_TOLERANCE_NS = 40_000_000
 
 
-def spread_clouds(source: Source, found: Interpretation, count: int = 10) -> list[Array]:
-    """Evenly spaced in time."""
+def spread_clouds(source: Source, found: Interpretation, count: int = 10) -> list[tuple[Any, Array]]:
+    """Messages with their points, evenly spaced in time from the first."""
     lidar, clouds = str(found.topics.lidar), {}
     for k in range(count):
-        start_ns = source.start_ns + (source.end_ns - source.start_ns) * (2 * k + 1) // (2 * count)
+        start_ns = source.start_ns + (source.end_ns - source.start_ns) * k // count
         with suppress(CompslamError, StopIteration):
-            _, arrival_ns, message = next(source.messages([lidar], start_ns))
-            clouds[arrival_ns] = read_points(
-                wire.deserialize(message, found.topics.types[lidar]), None, found.body_boxes
-            )[0]
-    return [points for points in clouds.values() if len(points) >= 100]
+            _, arrival_ns, data = next(source.messages([lidar], start_ns))
+            message = wire.deserialize(data, found.topics.types[lidar])
+            clouds[arrival_ns] = message, read_points(message, None, found.body_boxes)[0]
+    return [(message, points) for message, points in clouds.values() if len(points) >= 100]
 
 
-def stretches(source: Source, found: Interpretation, count: int) -> Iterator[tuple[list[Scan], list[ImuSample]]]:
+def stretches(
+    source: Source, found: Interpretation, count: int, margin_s: float
+) -> Iterator[tuple[list[Scan], list[ImuSample]]]:
     """A few successive scans with the IMU samples around them. Each stretch lies far from those before it."""
     lidar, imu = found.topics.lidar, str(found.topics.imu)
     length_ns = _SCANS * found.timings[lidar].period_ns if lidar else 0
-    margin_ns = round(MAX_OFFSET_S * NS_PER_S)
+    margin_ns = round(margin_s * NS_PER_S)
     room_ns = max(0, source.end_ns - source.start_ns - length_ns)
-    for k in range(min(count, 1 + room_ns // max(length_ns, margin_ns // 2))):
+    for k in range(min(count, 1 + room_ns // max(length_ns, NS_PER_S // 2))):
         start_ns = source.start_ns + round((0.3 + k * _GOLDEN) % 1 * room_ns)
         decoder = Decoder(found)
         scans: list[Scan] = []

@@ -9,7 +9,6 @@ from compslam_ros.core.arrays import Array
 from compslam_ros.core.measurements import NS_PER_S, ImuSample
 from compslam_ros.io.checks.scan_turns import Turn
 
-MAX_OFFSET_S = 1.0
 _FEWEST_TURNS = 6
 _MAX_SIGMA_RAD = 0.01
 _SLOPE_PHASE = 0.35
@@ -29,7 +28,9 @@ class Fit:
 class Comparison:
     """Short stretches of a recording, each with the LiDAR's turns and the IMU samples around them."""
 
-    def __init__(self, stretches: Sequence[tuple[Sequence[Turn], Sequence[ImuSample]]]) -> None:
+    def __init__(self, stretches: Sequence[tuple[Sequence[Turn], Sequence[ImuSample]]], reach_s: float) -> None:
+        """`reach_s` is the largest time offset to try."""
+        self._reach_s = reach_s
         self._stretches = []
         used: list[Turn] = []
         for turns, samples in stretches:
@@ -49,7 +50,7 @@ class Comparison:
         self.count = len(used)
         self.sweep_s = float(np.median([turn.sweep_s for turn in used])) if used else 0.0
         self._rotations = np.array([turn.rotation for turn in used]).reshape(-1, 3)
-        self._slopes = np.array([turn.slope for turn in used]).reshape(-1, 3)
+        self._slopes = [turn.slope for turn in used]
 
     @property
     def is_enough(self) -> bool:
@@ -60,13 +61,22 @@ class Comparison:
         """How much the LiDAR's turns vary. A steady turn tells nothing, since a gyroscope's bias looks the same."""
         return _typical(self._rotations)
 
+    @property
+    def gyro_signal_rad(self) -> float:
+        return _typical(self._gyro_turns(0.0))
+
+    def turns_about_two_axes(self, fit: Fit) -> bool:
+        """If not, as for a car on level ground, the rotation about the one axis cannot be found."""
+        spreads = np.linalg.svd(self._gyro_turns(fit.offset_s) * fit.scale, compute_uv=False) / np.sqrt(self.count)
+        return bool(spreads[1] > 2 * fit.error_rad)
+
     def error_rad(self, R_lidar_imu: Array, offset_s: float = 0.0, scale: float = 1.0) -> float:
         return _typical(self._rotations - scale * self._gyro_turns(offset_s) @ R_lidar_imu.T)
 
     def fit_offset(self, R_lidar_imu: Array, scale: float = 1.0) -> Fit:
         """With the rotation and the scale as given."""
         fits = [Fit(0.0, R_lidar_imu, scale, self.error_rad(R_lidar_imu, 0.0, scale))]
-        for reach_s, step_s in ((MAX_OFFSET_S, 0.02), (0.02, 0.001)):
+        for reach_s, step_s in ((self._reach_s, 0.02), (0.02, 0.001)):
             offsets_s = fits[0].offset_s + np.arange(-reach_s, reach_s, step_s)
             fits += [Fit(float(s), R_lidar_imu, scale, self.error_rad(R_lidar_imu, s, scale)) for s in offsets_s]
             fits.sort(key=lambda fit: fit.error_rad)
@@ -74,7 +84,9 @@ class Comparison:
 
     def fit_all(self, R_given: Array, mirrored: bool = False) -> Fit:
         """About an axis that the motion leaves open, the rotation stays as given."""
-        fits = [self._fit_at(offset_s, R_given, mirrored) for offset_s in np.arange(-MAX_OFFSET_S, MAX_OFFSET_S, 0.02)]
+        fits = [
+            self._fit_at(offset_s, R_given, mirrored) for offset_s in np.arange(-self._reach_s, self._reach_s, 0.02)
+        ]
         rough_s = min(fits, key=lambda fit: fit.error_rad).offset_s
         return min(
             (self._fit_at(rough_s + s, R_given, mirrored) for s in np.arange(-0.02, 0.02, 0.002)),
@@ -83,12 +95,16 @@ class Comparison:
 
     def skew(self, fit: Fit) -> tuple[float, float]:
         """The share of the skew that the gyroscope predicts which the clouds show, and its standard error."""
+        known = np.array([slope is not None for slope in self._slopes])
+        if known.mean() < 0.8:
+            return 1.0, np.inf
+        slopes = np.array([slope for slope in self._slopes if slope is not None])
         reach_s = _SLOPE_PHASE * self.sweep_s
         predicted = self._gyro_turns(fit.offset_s + reach_s) - self._gyro_turns(fit.offset_s - reach_s)
-        predicted = fit.scale * predicted @ fit.R_lidar_imu.T / (2 * _SLOPE_PHASE)
+        predicted = fit.scale * predicted[known] @ fit.R_lidar_imu.T / (2 * _SLOPE_PHASE)
         energy = np.sum(predicted**2) + 1e-18
-        share = float(np.sum(predicted * self._slopes) / energy)
-        return share, float(np.sqrt(np.mean((self._slopes - share * predicted) ** 2) / energy))
+        share = float(np.sum(predicted * slopes) / energy)
+        return share, float(np.sqrt(np.mean((slopes - share * predicted) ** 2) / energy))
 
     def _gyro_turns(self, offset_s: float) -> Array:
         return np.concatenate(

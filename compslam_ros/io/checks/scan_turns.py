@@ -32,8 +32,9 @@ class Turn:
     sweep_s: float
     rotation: Array
     """The rotation vector between the middles."""
-    slope: Array
-    """How much more the ends of the sweeps are apart than their starts. Zero if the clouds are deskewed."""
+    slope: Array | None
+    """How much more the ends of the sweeps are apart than their starts: zero if the clouds are deskewed. None if the
+    LiDAR does not look the same way at the same phase of each sweep, as a Livox does not."""
     sigma_rad: float
     """Of the rotation, about its least certain axis."""
 
@@ -73,10 +74,11 @@ def _keys(points: Array, voxel_m: float) -> Array:
 class _Planes:
     """One plane for each voxel whose points spread in two directions."""
 
-    def __init__(self, points: Array, voxel_m: float) -> None:
+    def __init__(self, points: Array, phases: Array, voxel_m: float) -> None:
         self._voxel_m = voxel_m
         self._keys, voxel, counts = np.unique(_keys(points, voxel_m), return_inverse=True, return_counts=True)
         self.centres = np.stack([np.bincount(voxel, axis) for axis in points.T], axis=1) / counts[:, None]
+        self.phases = np.bincount(voxel, phases[:, 0]) / counts
         spread = (points - self.centres[voxel]).T
         moments = np.stack([np.bincount(voxel, a * b) for a in spread for b in spread], axis=1) / counts[:, None]
         variances, axes = np.linalg.eigh(moments.reshape(-1, 3, 3))
@@ -92,12 +94,12 @@ class _Planes:
 
 
 def _register(earlier: Scan, later: Scan, translation: Array) -> tuple[Turn, Array] | None:
-    target, (points, phases) = _sample(earlier, _TARGET_POINTS)[0], _sample(later, _SOURCE_POINTS)
+    (target, target_phases), (points, phases) = _sample(earlier, _TARGET_POINTS), _sample(later, _SOURCE_POINTS)
     if min(len(target), len(points)) < _FEWEST_MATCHES:
         return None
     R, bend = np.eye(3), np.zeros(6)
     for voxel_m in _VOXELS_M:
-        planes = _Planes(target, voxel_m)
+        planes = _Planes(target, target_phases, voxel_m)
         for step in range(_STEPS):
             turned = (points + np.cross(phases * bend[:3] + phases**2 * bend[3:], points)) @ R.T
             found, plane = planes.match(turned + translation)
@@ -114,6 +116,5 @@ def _register(earlier: Scan, later: Scan, translation: Array) -> tuple[Turn, Arr
             change = -np.linalg.solve(hessian, gradient)
             translation, R, bend = translation + change[:3], R @ exp_rotation(change[3:6]), bend + change[6:]
     sigma_rad = float(np.sqrt(np.linalg.eigvalsh(np.linalg.inv(hessian)[3:6, 3:6])[-1]))
-    return Turn(
-        _middle_ns(earlier), _middle_ns(later), _sweep_s(later), log_rotation(R), bend[:3], sigma_rad
-    ), translation
+    slope = bend[:3] if np.median(np.abs(planes.phases[plane] - phase[:, 0])) < 0.08 else None
+    return Turn(_middle_ns(earlier), _middle_ns(later), _sweep_s(later), log_rotation(R), slope, sigma_rad), translation

@@ -11,6 +11,7 @@ from compslam_ros.core.geometry import inverse
 from compslam_ros.core.measurements import NS_PER_S, ImuSample
 from compslam_ros.core.settings import InputSettings
 from compslam_ros.io import entries
+from compslam_ros.io.checks.beams import beams_bend_in_motion
 from compslam_ros.io.checks.body import body_boxes
 from compslam_ros.io.checks.excerpts import spread_clouds, stretches
 from compslam_ros.io.checks.extrinsic_advice import ROUGH_DEG, advise, degrees_between
@@ -25,6 +26,8 @@ from compslam_ros.io.survey import Survey
 _STILL_RAD_S = 0.02
 _SMALLEST_OFFSET_S = 0.008
 _WRONG_DEG = 10.0
+_NEAR_S, _FAR_S = 1.0, 10.0
+"""How far a time offset is sought at first, and if nothing fits."""
 
 
 @dataclass
@@ -71,10 +74,13 @@ class _Check:
         return self._survey.decoder(self.findings.applied_to(self._settings).model_copy(update=changes)).interpretation
 
     def clouds(self) -> None:
-        clouds = spread_clouds(self._source, self.found)
+        spread = spread_clouds(self._source, self.found)
+        messages, clouds = [message for message, _ in spread], [points for _, points in spread]
         times = self.found.point_times
         if times and times.is_doubtful and 3 * sum(smear(points) > MAX_RAW_SMEAR for points in clouds) > len(clouds):
             self._deskewed_already("its beams smear when it moves")
+        elif times and times.field and self._settings.point_times == "auto" and beams_bend_in_motion(messages):
+            self._deskewed_already("its rings bend when it moves")
         if not self._settings.body_boxes and len(boxes := body_boxes(clouds)):
             listed = tuple(" ".join(f"{value:.2f}" for value in box) for box in boxes)
             warning = (
@@ -86,12 +92,12 @@ class _Check:
         warning = f"{self._lidar} is deskewed already ({reason}); input.point_times=none is applied."
         self._correct("point_times", "none", warning)
 
-    def gyro(self) -> None:
+    def gyro(self, reach_s: float = _NEAR_S) -> None:
         probe = self._probe()
         T_base_lidar, imu = probe.rig.T_base_lidar, probe.rig.imu
         R_given = (inverse(T_base_lidar) @ imu.T_base_imu)[:3, :3] if imu and T_base_lidar is not None else np.eye(3)
         pieces = []
-        for scans, samples in stretches(self._source, probe, 40 if self._thorough else 12):
+        for scans, samples in stretches(self._source, probe, 40 if self._thorough else 12, reach_s):
             if not probe.imu_units[self._imu].is_gyro_settled and _is_in_degrees(samples):
                 self._correct("gyro_unit", "deg/s", f"{self._imu} gives turn rates in deg/s; they are converted.")
                 return self.gyro()
@@ -99,11 +105,15 @@ class _Check:
                 pieces.append((scan_turns(scans), samples))
                 if len(pieces) == (12 if self._thorough else 5):
                     break
-                if len(pieces) == 2 and not self._thorough and self._plainly_agrees(Comparison(pieces), R_given, probe):
+                if (
+                    len(pieces) == 2
+                    and not self._thorough
+                    and self._plainly_agrees(Comparison(pieces, reach_s), R_given, probe)
+                ):
                     self.findings.corrections.setdefault("gyro_unit", self._gyro_unit(probe))
                     return None
         if self._lidar:
-            self._judge(Comparison(pieces), R_given, probe)
+            self._judge(Comparison(pieces, reach_s), R_given, probe, reach_s)
         return None
 
     def _probe(self) -> Interpretation:
@@ -130,7 +140,7 @@ class _Check:
         given = entries.time_offsets_ns(self._settings)
         return [name for name in (self._lidar, self._imu) if name in self.found.offsets_ns and name not in given]
 
-    def _judge(self, comparison: Comparison, R_given: Array, probe: Interpretation) -> None:
+    def _judge(self, comparison: Comparison, R_given: Array, probe: Interpretation, reach_s: float) -> None:
         findings = self.findings
         findings.gyro_verdict = "not checked: the robot turns too little, or its scans do not show it"
         if not comparison.is_enough:
@@ -145,7 +155,13 @@ class _Check:
             )
             return
         if free.error_rad > 0.35 * signal_rad:
-            if free.error_rad > max(0.7 * signal_rad, 0.02):
+            # A car's turns may be too gentle for any fit, yet a gyroscope 57 times too lively still stands out.
+            if comparison.gyro_signal_rad > max(12 * signal_rad, 0.03) and self._gyro_unit(probe) == "rad/s":
+                findings.gyro_verdict = "the gyroscope turns many times as fast as the LiDAR"
+                self._scale(DEGREE, probe)
+            elif free.error_rad > 0.008 and reach_s == _NEAR_S:
+                self.gyro(_FAR_S)
+            elif free.error_rad > max(0.5 * signal_rad, 0.01):
                 findings.gyro_verdict = "they disagree, and no correction was found"
                 findings.warnings.append(
                     f"{self._imu} does not turn as {self._lidar} does. Check their clocks and mounts."
@@ -198,7 +214,7 @@ class _Check:
         share, doubt = comparison.skew(fit)
         is_probed = probe.point_times != self._interpreted().point_times
         if self._settings.point_times == "auto" and probe.point_times and comparison.sweep_s:
-            if share + 2 * doubt < 0.5 and not is_probed:
+            if share + 2 * doubt < 0.4 and not is_probed:
                 self._deskewed_already("the gyroscope's turns leave no skew in it")
             elif share - 2 * doubt > 0.5 and is_probed:
                 source = probe.point_times.source
@@ -218,7 +234,7 @@ class _Check:
             ) / NS_PER_S
         offset_s = fit.offset_s + shift_s
         is_better = fit.error_rad < 0.7 * comparison.error_rad(fit.R_lidar_imu, -shift_s, fit.scale)
-        if (is_better and abs(offset_s) > _SMALLEST_OFFSET_S) or self._on_other_clock():
+        if is_better and abs(offset_s) > _SMALLEST_OFFSET_S:
             self._offset(round(offset_s * NS_PER_S), final, of_lidar=shift_s != 0)
 
     def _offset(self, offset_ns: int, found: Interpretation, of_lidar: bool) -> None:
