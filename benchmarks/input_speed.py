@@ -1,4 +1,4 @@
-"""input_speed.py BAG...: the CPU time of opening each recording, and of each kind of message from bag to measurement."""
+"""input_speed.py BAG...: the CPU time of opening each recording, of reading it, and of decoding each topic."""
 
 import sys
 import time

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import rewriting as r
-from course_faults import FAULTS, T_LIDAR, chain, mounts
+from course_faults import FAULTS
+from course_rewrites import T_LIDAR, chain, mounts
 from typer.testing import CliRunner
 
 from compslam_ros.cli.main import app

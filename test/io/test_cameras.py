@@ -73,6 +73,13 @@ def test_the_calibration_follows_images_that_were_halved(tmp_path):
     assert "scaled to 32" in recording.warnings[0]
 
 
+def test_a_region_of_interest_moves_the_principal_point(tmp_path):
+    roi = r.make("sensor_msgs/RegionOfInterest", 10, 4, 20, 40, False)
+    cropped = r.each(infos(), "/cam/camera_info", lambda item: replace(item.message, roi=roi))
+    (camera,) = opened(tmp_path, TF, IMU, images(shape=(20, 40)), cropped)[0].rig.cameras
+    assert (camera.width, camera.height, camera.fx, camera.cx, camera.cy) == (40, 20, 50, 22, 20)
+
+
 def test_the_right_camera_of_a_pair_in_one_frame_is_moved_by_the_baseline(tmp_path):
     right = r.each(
         infos("/right/camera_info"),
@@ -119,13 +126,22 @@ def mei(rays):
     return rays[:, :2] / (rays[:, 2:] + 1.5)
 
 
+def extended_unified(rays):
+    return rays[:, :2] / (0.63 * np.sqrt(1.04 - 0.04 * rays[:, 2:] ** 2) + 0.37 * rays[:, 2:])
+
+
 def double_sphere(rays):
     z = -0.17 + rays[:, 2:]
     return rays[:, :2] / (0.59 * np.sqrt(1 - rays[:, 2:] ** 2 + z**2) + 0.41 * z)
 
 
 @pytest.mark.parametrize(
-    ("model", "shape", "focal", "project"), [("omni", [1.5], 480, mei), ("ds", [-0.17, 0.59], 158, double_sphere)]
+    ("model", "shape", "focal", "project"),
+    [
+        ("omni", [1.5], 480, mei),
+        ("ds", [-0.17, 0.59], 158, double_sphere),
+        ("eucm", [0.63, 1.04], 191, extended_unified),
+    ],
 )
 def test_wide_angle_models_become_an_equidistant_one_that_projects_alike(model, shape, focal, project, tmp_path):
     intrinsics = {"intrinsics": [*shape, focal, focal, 256, 256], "resolution": [512, 512], "distortion_coeffs": []}

@@ -4,13 +4,15 @@ from collections import defaultdict
 import numpy as np
 import pytest
 import rewriting as r
-from course_faults import FAULTS, LAYOUTS, SWEEP_S, T_IMU, T_LIDAR, deskewed, imu, mounts
+from course_faults import FAULTS, LAYOUTS
+from course_rewrites import SWEEP_S, T_IMU, T_LIDAR, deskewed, imu, mounts
 from rewriting import IMU, LEGS, LIDAR, S
 
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.measurements import ImuSample, PoseEstimate, Scan
 from compslam_ros.core.settings import InputSettings
 from compslam_ros.io.recording import open_recording
+from compslam_ros.simulation import load_course, simulate
 
 CASES = LAYOUTS | FAULTS
 
@@ -129,6 +131,22 @@ def test_a_thin_imu_passes_through_and_is_not_taken_for_another_fault(keep, item
     assert recording.warnings == []
     assert [sample.stamp_ns for sample in found[ImuSample]] == [r.stamp_of(item.message) for item in r.only(kept, IMU)]
     assert [scan.stamp_ns for scan in found[Scan]] == [scan.stamp_ns for scan in clean[1][Scan]]
+
+
+def test_a_gyroscope_that_no_correction_fits_is_reported(items, tmp_path):
+    def unrelated(item):
+        return r.imu_message(r.stamp_of(item.message), 0.3 * np.sin(np.array([3, 4, 5]) * item.time_s))
+
+    assert "does not turn as /lidar/points does" in opened(tmp_path, r.each(items, IMU, unrelated))[0].warnings[0]
+
+
+def test_a_level_floor_and_gentle_turns_raise_no_alarm(tmp_path):
+    course = load_course("short").model_dump()
+    course["motion"].update(sway_deg=(0, 0, 0), bob=0, speed=2.4, stops=[], route=[(4, 0, 0), (9, 0, 0), (9, 10, 0)])
+    course["sensors"]["lidar"].update(rings=32, fov_deg=90, columns=200)
+    course["passages"] = [passage | {"rough": 0} for passage in course["passages"]]
+    simulate(course, tmp_path)
+    assert decoded(tmp_path / "bag")[0].warnings == []
 
 
 def test_an_imu_and_a_lidar_in_one_frame_need_no_transform(items, tmp_path):

@@ -161,7 +161,7 @@ class _Check:
                 self._scale(DEGREE, probe)
             elif free.error_rad > 0.008 and reach_s == _NEAR_S:
                 self.gyro(_FAR_S)
-            elif free.error_rad > max(0.5 * signal_rad, 0.01):
+            elif free.error_rad > max(0.7 * signal_rad, 0.02):
                 findings.gyro_verdict = "they disagree, and no correction was found"
                 findings.warnings.append(
                     f"{self._imu} does not turn as {self._lidar} does. Check their clocks and mounts."
