@@ -36,5 +36,6 @@ def draw(channel: Channel, filter_: Filter) -> Array:
 
 
 def _in_picture(pixels: Array, picture: Array) -> tuple[Array, Array]:
-    inside = ((pixels >= 0) & (pixels < picture.shape[1::-1])).all(axis=1)
+    (u, v), (height, width) = pixels.T, picture.shape[:2]
+    inside = (u >= 0) & (u < width) & (v >= 0) & (v < height)
     return pixels[inside].astype(int).T, inside

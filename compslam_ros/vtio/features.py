@@ -8,7 +8,7 @@ from compslam_ros.core.arrays import Array
 from compslam_ros.core.jit import kernel
 from compslam_ros.vtio.inertial import INERTIAL_SIZE
 from compslam_ros.vtio.lens import ray_of
-from compslam_ros.vtio.mount import MOUNT_SIZE
+from compslam_ros.vtio.mount import MOUNT_SIZE, POSE_ERRORS
 from compslam_ros.vtio.patches import LEVELS, PATCH_PX, PATCH_ROWS, WARP_POINTS
 
 FREE = -1
@@ -54,6 +54,12 @@ class Features(NamedTuple):
 
 
 @kernel
+def index_of(cameras: Array, slot: int, mean: Array) -> int:
+    """Where a slot's three numbers start in the state."""
+    return len(mean) - 3 * (len(cameras) - slot)
+
+
+@kernel
 def move_feature(feature: Array, T_end_start: Array, by_self: Array, by_motion: Array) -> None:
     """Move (a, b, inverse depth) in place, and fill its Jacobians: 3x3 by itself, 3x6 by the camera's (psi, tau)."""
     a, b, rho = feature[0], feature[1], feature[2]
@@ -89,13 +95,13 @@ def move_features(
     for slot in range(len(features.camera)):
         if features.camera[slot] != camera:
             continue
-        index = by_rig.shape[1] + 3 * slot
+        index = index_of(features.camera, slot, mean)
         move_feature(mean[index : index + 3], T_end_start, by_self[slot], by_motion)
         for i in range(3):
             for k in range(6):
                 for j in range(INERTIAL_SIZE):
                     by_rig[index + i, j] += by_motion[i, k] * jacobian[k, j]
-                for j in range(INERTIAL_SIZE, INERTIAL_SIZE + MOUNT_SIZE):
+                for j in range(INERTIAL_SIZE, INERTIAL_SIZE + POSE_ERRORS):
                     by_rig[index + i, j + MOUNT_SIZE * camera] += by_motion[i, k] * jacobian[k, j]
         T = features.T_camera_patch[slot]
         for j in range(4):

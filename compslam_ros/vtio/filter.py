@@ -8,10 +8,12 @@ from compslam_ros.core.arrays import Array
 from compslam_ros.core.geometry import length
 from compslam_ros.core.settings import Settings
 from compslam_ros.vtio import kalman, scale
+from compslam_ros.vtio.drift import DRIFT_SIZE, Drift
 from compslam_ros.vtio.features import FREE, Features, add_feature_noise, move_features
-from compslam_ros.vtio.inertial import BIASES, INERTIAL_SIZE, VELOCITY, InertialState, integrate
+from compslam_ros.vtio.inertial import BIASES, INERTIAL_SIZE, UNOBSERVABLE, VELOCITY, InertialState, integrate
 from compslam_ros.vtio.mount import MOUNT_SIGMAS, MOUNT_SIZE, Mount, camera_motion
-from compslam_ros.vtio.tracking import WORN, renew_patches, track, use_depths
+from compslam_ros.vtio.ranging import use_depths
+from compslam_ros.vtio.tracking import WORN, renew_patches, track
 from compslam_ros.vtio.view import View
 
 _FIRST_INVERSE_DEPTH = 1 / 3
@@ -19,6 +21,8 @@ _LEAST_INVERSE_DEPTH = 0.1
 _GUESS_SIGMA, _FIRST_SCALE_SIGMA = 1.5, 0.5
 """Relative errors of a guessed inverse depth: its own, and what the very first features share."""
 _DELAY_SIGMAS = 3.0
+_STILL_M_S = 0.02
+"""A slower velocity is mostly noise, from which the features must not learn their depths."""
 
 
 class Filter:
@@ -28,7 +32,8 @@ class Filter:
         self.state, self.features = state, Features.empty(slots)
         self.mounts = [Mount(T_imu_camera) for T_imu_camera in T_imu_cameras]
         self._bias_walk = np.repeat([imu.gyro_bias_walk, imu.accel_bias_walk], 3) ** 2
-        self._rig_size = INERTIAL_SIZE + MOUNT_SIZE * len(self.mounts)
+        self._rig_size = INERTIAL_SIZE + MOUNT_SIZE * len(self.mounts) + DRIFT_SIZE
+        self._drift = Drift(self._rig_size - DRIFT_SIZE)
         # The rig's part of the mean gathers one update's corrections, and is zero between updates.
         self._mean = np.zeros(self._rig_size + 3 * slots)
         self.points = self._mean[self._rig_size :].reshape(slots, 3)
@@ -36,12 +41,16 @@ class Filter:
         self.P = np.zeros((len(self._mean),) * 2)
         self.P[:INERTIAL_SIZE, :INERTIAL_SIZE] = P
         self._variances = self.P.reshape(-1)[:: len(self.P) + 1]
-        self._variances[INERTIAL_SIZE : self._rig_size] = np.tile(MOUNT_SIGMAS, len(self.mounts)) ** 2
+        self._variances[INERTIAL_SIZE : self._drift.states.start] = np.tile(MOUNT_SIGMAS, len(self.mounts)) ** 2
+        self._variances[self._drift.states] = self._variances[UNOBSERVABLE]
         self._scratch = np.empty_like(self.P)
 
     @property
     def speed_sigma(self) -> float:
         return float(self._variances[VELOCITY].sum()) ** 0.5
+
+    def pose_covariance(self) -> Array:
+        return self._drift.pose_covariance(self.P)
 
     def slots_of(self, camera: int) -> Array:
         return (self.features.camera == camera).nonzero()[0]
@@ -53,6 +62,7 @@ class Filter:
         # A free slot's rows stay zero, which clears what its last feature left in P.
         F = np.eye(len(self.P), self._rig_size), np.zeros((len(self.points), 3, 3))
         F[0][:INERTIAL_SIZE, :INERTIAL_SIZE] = step.transition
+        self._drift.extend(F[0], duration_s)
         # A change of turn rate shows a camera's delay, unless it is only the gyro's noise.
         rate_noise = gyro_noise * (2 * (len(times_s) - 1) / duration_s) ** 0.5
         shows_delay = length(step.twists[1, :3] - step.twists[0, :3]) > _DELAY_SIGMAS * rate_noise
@@ -63,6 +73,8 @@ class Filter:
             if not shows_delay:
                 jacobian[:, -1] = 0
             move_features(self.features, camera, T_end_start, jacobian, self._mean, F)
+        if length(step.twists[0, 3:]) < _STILL_M_S:
+            F[1][:, :2, 2] = 0
         imu_variances = np.array([gyro_noise**2 / duration_s] * 3 + [accel_noise**2 / duration_s] * 3)
         kalman.propagate(self.P, *F, imu_variances, self._scratch)
         self._variances[BIASES] += self._bias_walk * duration_s
@@ -112,4 +124,5 @@ class Filter:
         self.state = self.state.corrected(self._mean)
         for k, mount in enumerate(self.mounts):
             mount.correct(self._mean[INERTIAL_SIZE + MOUNT_SIZE * k :])
+        self._drift.note_correction(self._mean)
         self._mean[: self._rig_size] = 0

@@ -13,6 +13,8 @@ from compslam_ros.core.measurements import GRAVITY
 POSITION, ATTITUDE, VELOCITY, GYRO_BIAS, ACCEL_BIAS = (slice(k, k + 3) for k in range(0, 15, 3))
 BIASES = slice(9, 15)
 INERTIAL_SIZE = 15
+UNOBSERVABLE = np.array([0, 1, 2, 5])
+"""Position and heading."""
 
 _GRAVITY_CROSS = np.array([[0, GRAVITY, 0], [-GRAVITY, 0, 0], [0, 0, 0]])
 _IDENTITY = np.eye(INERTIAL_SIZE)

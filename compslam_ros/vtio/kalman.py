@@ -1,6 +1,6 @@
 """The covariance's arithmetic.
 
-The state is the rig's errors (15 inertial ones, 4 for each mount), then (a, b, inverse depth) of each feature.
+The state is the rig's errors (15 inertial, 10 for each mount, 4 of drift), then (a, b, inverse depth) of each feature.
 """
 
 import numpy as np
@@ -57,12 +57,15 @@ def _add_scaled(target: Array, factor: float, source: Array) -> None:
 
 
 @kernel
-def observe_one(mean: Array, P: Array, index: int, value: float, variance: float, gate: float) -> bool:
-    """The Kalman update by a measurement of one state, if its squared Mahalanobis distance passes the gate."""
-    total, innovation = P[index, index] + variance, value - mean[index]
+def observe_one(mean: Array, P: Array, H: Array, value: float, variance: float, gate: float) -> bool:
+    """The Kalman update by a measurement of `H @ state`, if its squared Mahalanobis distance passes the gate."""
+    column, total, innovation = np.zeros(len(P)), variance, value
+    for i in range(len(P)):
+        _add_scaled(column, H[i], P[i])
+    for i in range(len(P)):
+        total, innovation = total + H[i] * column[i], innovation - H[i] * mean[i]
     if not innovation**2 < gate * total:
         return False
-    column = P[index].copy()
     for i in range(len(P)):
         mean[i] += column[i] / total * innovation
         _add_scaled(P[i], -column[i] / total, column)

@@ -1,4 +1,4 @@
-"""Where a camera is when it takes its picture: its mount and its clock, both of which the filter refines."""
+"""Where a camera is when it takes its picture: relative to the IMU, its clock and the LiDAR. The filter refines all."""
 
 import numpy as np
 
@@ -7,24 +7,28 @@ from compslam_ros.core.geometry import exp_rotation, inverse, transform
 from compslam_ros.core.jit import kernel
 from compslam_ros.vtio.inertial import INERTIAL_SIZE
 
-MOUNT_SIZE = 4
-"""The errors of a mount: a turn in the camera's frame, and the delay."""
-MOUNT_SIGMAS = (0.006, 0.006, 0.006, 0.01)
+POSE_ERRORS = 4
+"""A turn of the camera about its own axes, and its delay. A turn and a shift of the scans that it sees follow."""
+MOUNT_SIGMAS = (0.006, 0.006, 0.006, 0.01, 0.003, 0.003, 0.003, 0.002, 0.002, 0.002)
+MOUNT_SIZE = len(MOUNT_SIGMAS)
 
 
 class Mount:
     def __init__(self, T_imu_camera: Array) -> None:
-        self.T_imu_camera = T_imu_camera
+        self.T_imu_camera = self._T_imu_given = T_imu_camera
         self.delay_s = 0.0
         """From an image's stamp to its exposure, on the IMU's clock."""
+        self._T_camera_given = np.eye(4)
+        """What the LiDAR's points need besides the given calibration."""
 
     def correct(self, error: Array) -> None:
-        self.T_imu_camera = _turned(self.T_imu_camera, error)
+        self.T_imu_camera, self._T_camera_given = _corrected(self.T_imu_camera, self._T_camera_given, error)
         self.delay_s += error[3]
 
-    def at_exposure(self, turn_rate: Array, velocity: Array) -> Array:
-        """`T_imu_camera` from the IMU at a stamp, where it has this turn rate and velocity, to the exposing camera."""
-        return _at_exposure(self.T_imu_camera, self.delay_s, np.concatenate((turn_rate, velocity)))
+    def for_scans(self, turn_rate: Array, velocity: Array) -> Array:
+        """`T_camera_imu` for LiDAR points: from the IMU, moving like this at a stamp, to the exposing camera."""
+        twist = np.concatenate((turn_rate, velocity))
+        return self._T_camera_given @ inverse(_at_exposure(self._T_imu_given, self.delay_s, twist))
 
 
 @kernel
@@ -38,8 +42,9 @@ def _product(A: Array, B: Array) -> Array:
 
 
 @kernel
-def _turned(T: Array, turn: Array) -> Array:
-    return _product(T, transform(exp_rotation(turn), np.zeros(3)))
+def _corrected(T_imu_camera: Array, T_camera_given: Array, error: Array) -> tuple[Array, Array]:
+    turned = _product(T_imu_camera, transform(exp_rotation(error), np.zeros(3)))
+    return turned, _product(transform(exp_rotation(error[4:]), error[7:]), T_camera_given)
 
 
 @kernel
@@ -71,7 +76,7 @@ def camera_motion(
                 rates[end, i] += T_imu_camera[k, i] * twist[k]
                 rates[end, 3 + i] += T_imu_camera[k, i] * speed
 
-    J, delay = np.zeros((6, INERTIAL_SIZE + MOUNT_SIZE)), INERTIAL_SIZE + 3
+    J, delay = np.zeros((6, INERTIAL_SIZE + POSE_ERRORS)), INERTIAL_SIZE + 3
     for k in range(3):
         second, third = (k + 1) % 3, (k + 2) % 3
         lever_second, lever_third = first[second, 3] - T_start_end[second, 3], first[third, 3] - T_start_end[third, 3]

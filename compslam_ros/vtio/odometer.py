@@ -16,13 +16,14 @@ from compslam_ros.vtio.channel import Channel
 from compslam_ros.vtio.depth import DepthImage
 from compslam_ros.vtio.filter import Filter
 from compslam_ros.vtio.health import Health
-from compslam_ros.vtio.inertial import GYRO_BIAS, INERTIAL_SIZE, VELOCITY, window_between
+from compslam_ros.vtio.inertial import GYRO_BIAS, INERTIAL_SIZE, UNOBSERVABLE, VELOCITY, window_between
 from compslam_ros.vtio.sweep import deskewed
 
 _OLDEST_SCAN_NS = 300_000_000
 _HALF_SWEEP_S = 0.05
 _OLDEST_REFERENCE_NS = NS_PER_S
 _PAUSE_NS, _SILENCE_NS = 200_000_000, 1_500_000_000
+_DRIFT_BLOCK = np.ix_(UNOBSERVABLE, UNOBSERVABLE)
 _BLANK_SCORE = 0.01
 _STILL_M_S, _STILL_RAD_S = 0.03, 0.03
 _UNMEASURED_NOISE = 0.15, 0.5
@@ -31,7 +32,13 @@ _UNMEASURED_NOISE = 0.15, 0.5
 
 class Odometer:
     def __init__(
-        self, settings: Settings, rig: Rig, channels: Sequence[Channel], imu: ImuBuffer, scans: deque[Scan], stamp_ns: int
+        self,
+        settings: Settings,
+        rig: Rig,
+        channels: Sequence[Channel],
+        imu: ImuBuffer,
+        scans: deque[Scan],
+        stamp_ns: int,
     ) -> None:
         assert rig.vtio_imu is not None
         self._settings, self._channels, self._imu, self.stamp_ns = settings, channels, imu, stamp_ns
@@ -40,6 +47,8 @@ class Odometer:
         self._T_imu_base = inverse(self._T_base_imu)
         self._T_imu_lidar = None if rig.T_base_lidar is None else self._T_imu_base @ rig.T_base_lidar
         self._gyro, self._gyro_variance = np.zeros(3), 0.0
+        self._inherited = np.zeros((6, 6))
+        """The covariance of the position and heading that the filter last started from."""
         self._begin(start.at_origin(imu, stamp_ns, self._T_base_imu, bool(scans)))
         self._last_good = self.filter.state
 
@@ -83,12 +92,14 @@ class Odometer:
             belief = start.carrying_on(coasted, self._last_good.velocity)
         else:
             return ""
-        origin = "its own pose"
+        origin, inherited = "its own pose", self._pose_covariance()
         if reference is not None and abs(stamp_ns - reference.stamp_ns) < _OLDEST_REFERENCE_NS:
             origin, belief = (
                 reference.source,
                 start.at_reference(reference, belief, self._imu, stamp_ns, self._T_base_imu),
             )
+            inherited = np.zeros((6, 6)) if reference.covariance is None else reference.covariance
+        self._inherited[_DRIFT_BLOCK] = np.nan_to_num(inherited[_DRIFT_BLOCK])
         self._begin(belief)
         return f"{fault}; restarted from {origin}"
 
@@ -99,20 +110,23 @@ class Odometer:
         return reason
 
     def estimate(self, healthy: bool) -> PoseEstimate:
-        state, P, turn_rate = self.filter.state, self.filter.P, self._turn_rate()
+        state, turn_rate = self.filter.state, self._turn_rate()
         R_base_imu, base_in_imu = self._T_base_imu[:3, :3], self._T_imu_base[:3, 3]
-        to_base = np.eye(6)
-        to_base[:3, 3:] = -skew(state.T_world_imu[:3, :3] @ base_in_imu)
         return PoseEstimate(
             self.stamp_ns,
             state.T_world_imu @ self._T_imu_base,
             VTIO,
-            covariance=to_base @ P[:6, :6] @ to_base.T,
+            covariance=self._pose_covariance(),
             velocity=R_base_imu @ (state.velocity + skew(turn_rate) @ base_in_imu),
             angular_velocity=R_base_imu @ turn_rate,
             twist_covariance=self._twist_covariance(),
             healthy=healthy,
         )
+
+    def _pose_covariance(self) -> Array:
+        to_base = np.eye(6)
+        to_base[:3, 3:] = -skew(self.filter.state.T_world_imu[:3, :3] @ self._T_imu_base[:3, 3])
+        return to_base @ self.filter.pose_covariance() @ to_base.T + self._inherited
 
     def _twist_covariance(self) -> Array:
         R, P, covariance = self._T_base_imu[:3, :3], self.filter.P, np.zeros((6, 6))
@@ -136,13 +150,15 @@ class Odometer:
 
     def _new_depth(self, channel: Channel) -> DepthImage | None:
         """The newest scan before the image, unless the camera has had it."""
-        scan = next((scan for scan in reversed(self._scans) if 0 <= self.stamp_ns - scan.stamp_ns < _OLDEST_SCAN_NS), None)
+        scan = next(
+            (scan for scan in reversed(self._scans) if 0 <= self.stamp_ns - scan.stamp_ns < _OLDEST_SCAN_NS), None
+        )
         if scan is None or self._T_imu_lidar is None or channel.view.quality.score < _BLANK_SCORE:
             channel.depth = None
         elif scan.stamp_ns > channel.depth_ns:
             state = self.filter.state
-            T_imu_camera = self.filter.mounts[channel.index].at_exposure(self._turn_rate(), state.velocity)
-            channel.depth = deskewed(scan, self._T_imu_lidar, T_imu_camera, state, self._imu, self.stamp_ns)
+            T_camera_imu = self.filter.mounts[channel.index].for_scans(self._turn_rate(), state.velocity)
+            channel.depth = deskewed(scan, self._T_imu_lidar, T_camera_imu, state, self._imu, self.stamp_ns)
             channel.depth_ns = scan.stamp_ns
             return channel.depth
         return None

@@ -9,7 +9,8 @@ import numpy as np
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.jit import kernel
-from compslam_ros.vtio.features import FREE
+from compslam_ros.vtio.drift import DRIFT_SIZE
+from compslam_ros.vtio.features import FREE, index_of
 from compslam_ros.vtio.kalman import shear
 
 
@@ -18,7 +19,7 @@ def weights(cameras: Array, mean: Array, P: Array) -> Array:
     """The weights with which the errors sum to the relative error of scale, as the inverse depths show it."""
     result, total = np.zeros(len(mean)), 1e-12
     for slot in range(len(cameras)):
-        index = len(mean) - 3 * (len(cameras) - slot) + 2
+        index = index_of(cameras, slot, mean) + 2
         if cameras[slot] != FREE:
             result[index] = -mean[index] / P[index, index]
             total -= result[index] * mean[index]
@@ -32,6 +33,8 @@ def follow_correction(P: Array, scale_weights: Array, correction: Array, rig_siz
     direction = np.zeros(len(P))
     # Tilt and the accelerometer's bias stand for the acceleration, which scales like position and velocity.
     for index in (0, 1, 2, 3, 4, 6, 7, 8, 12, 13, 14):
+        direction[index] = correction[index]
+    for index in range(rig_size - DRIFT_SIZE, rig_size - 1):
         direction[index] = correction[index]
     for index in range(rig_size + 2, len(P), 3):
         direction[index] = -correction[index]

@@ -69,7 +69,9 @@ class Vtio:
 
     def _step(self, stamp_ns: int, image: Image | None) -> list[PoseEstimate]:
         if self.odometer is None:
-            self.odometer = Odometer(self._settings, self._rig, [*self._channels.values()], self._imu, self._scans, stamp_ns)
+            self.odometer = Odometer(
+                self._settings, self._rig, [*self._channels.values()], self._imu, self._scans, stamp_ns
+            )
             self._quiet_until_ns = stamp_ns + _QUIET_START_NS
         if self._newest_ns - stamp_ns > _LATEST_IMAGE_NS:
             return []

@@ -12,6 +12,7 @@ from compslam_ros.core.measurements import PoseEstimate
 from compslam_ros.vtio.inertial import (
     ATTITUDE,
     BIASES,
+    UNOBSERVABLE,
     VELOCITY,
     InertialState,
     integrate,
@@ -20,9 +21,8 @@ from compslam_ros.vtio.inertial import (
 
 LEVELLING_NS = 300_000_000
 _BIAS_SIGMAS = np.repeat([0.04, 0.15], 3)
-_ANCHORED = [0, 1, 2, 5]
-"""Position and heading, which a start defines."""
 _ANCHOR_SIGMA = 1e-3
+"""Of position and heading, which a start defines."""
 _LEVELLED_SIGMA_RAD, _REFERENCE_SIGMA_RAD = 0.1, 0.03
 _UNKNOWN_SPEED_M_S = 1.0
 _ANY_SPEED_M_S = 4.0
@@ -53,10 +53,10 @@ def afresh(T_world_imu: Array, imu: ImuBuffer, stamp_ns: int, has_depth: bool) -
 
 
 def carrying_on(belief: Belief, last_good_velocity: Array) -> Belief:
-    """Where the filter has coasted to, taken as a new anchor, so that no later correction moves the pose back."""
-    state, P, forgotten = belief.state, belief.P.copy(), _ANCHORED
+    """Where the filter has coasted to, taken as a new anchor. A velocity that is lost falls back."""
+    state, P, forgotten = belief.state, belief.P.copy(), UNOBSERVABLE
     if P[VELOCITY, VELOCITY].trace() > 3 * _UNKNOWN_SPEED_M_S**2:
-        state, forgotten = replace(state, velocity=last_good_velocity), [*_ANCHORED, 6, 7, 8]
+        state, forgotten = replace(state, velocity=last_good_velocity), np.r_[UNOBSERVABLE, VELOCITY]
     P[forgotten] = P[:, forgotten] = 0
     P[forgotten, forgotten] = _covariance(0, _UNKNOWN_SPEED_M_S)[forgotten, forgotten]
     return Belief(replace(state, T_world_imu=orthonormalized(state.T_world_imu)), P)

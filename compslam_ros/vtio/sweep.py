@@ -3,7 +3,6 @@
 import numpy as np
 
 from compslam_ros.core.arrays import Array
-from compslam_ros.core.geometry import inverse
 from compslam_ros.core.imu import ImuBuffer
 from compslam_ros.core.measurements import NS_PER_S, Scan
 from compslam_ros.vtio.depth import DepthImage, view_scan
@@ -13,7 +12,7 @@ _POSE_STEPS = np.linspace(-1, 0, 65)
 
 
 def deskewed(
-    scan: Scan, T_imu_lidar: Array, T_imu_camera: Array, state: InertialState, imu: ImuBuffer, stamp_ns: int
+    scan: Scan, T_imu_lidar: Array, T_camera_imu: Array, state: InertialState, imu: ImuBuffer, stamp_ns: int
 ) -> DepthImage | None:
     """Every point moved by the IMU's motion from its own time to the stamp, at which the state holds.
 
@@ -31,4 +30,4 @@ def deskewed(
     places = np.interp((_POSE_STEPS + 1) * duration_s, window.times_s[::-1], np.arange(len(poses)))
     before = np.minimum(places.astype(int), len(poses) - 2)
     T_now_then = poses[before] + (places - before)[:, None, None] * (poses[before + 1] - poses[before])
-    return DepthImage(*view_scan(points, offsets_s, inverse(T_imu_camera) @ T_now_then @ T_imu_lidar, duration_s))
+    return DepthImage(*view_scan(points, offsets_s, T_camera_imu @ T_now_then @ T_imu_lidar, duration_s))

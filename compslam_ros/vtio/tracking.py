@@ -5,8 +5,8 @@ import numpy as np
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.jit import kernel
 from compslam_ros.vtio.alignment import align
-from compslam_ros.vtio.features import FREE, Features
-from compslam_ros.vtio.kalman import observe_one, observe_two, restart
+from compslam_ros.vtio.features import FREE, Features, index_of
+from compslam_ros.vtio.kalman import observe_two, restart
 from compslam_ros.vtio.lens import project, ray_of
 from compslam_ros.vtio.patches import SPAN_PX, cut_patch, plane_warp, span_rays
 
@@ -21,9 +21,6 @@ _MOST_STRETCH = 1.4
 _CUT_NOISE_PX = 0.15
 _SLOPE_SIGMA, _LIDAR_SLOPE_SIGMA, _STEEPEST_SLOPE = 1.0, 0.2, 6.0
 """Of a surface, as the tangent of its angle to the image."""
-_RANGE_NOISE_M, _AIM_NOISE_RAD = 0.01, 0.005
-_UNCONVERGED_RATIO = 5.0
-_DEPTH_GATE = 9.0
 
 
 @kernel
@@ -34,7 +31,7 @@ def track(
     outcomes = np.empty(len(slots), np.int64)
     warp, prior, PHt = np.empty((6, 2)), np.empty((3, 2)), np.empty((2, len(P)))
     for k, slot in enumerate(slots):
-        index = _index(features, slot, mean)
+        index = index_of(features.camera, slot, mean)
         _predict_pixel(lens, mean, P, index, prior, PHt)
         T, rays, normal = features.T_camera_patch[slot], features.rays[slot], features.normal[slot]
         plane_warp(lens, T, rays, normal, _rho_at_cut(T, mean[index], mean[index + 1], mean[index + 2]), warp)
@@ -52,11 +49,6 @@ def track(
             outcomes[k] = MISPLACED
         _keep_score(features, slot, outcomes[k], mean[index + 2] < -2 * np.sqrt(P[index + 2, index + 2]))
     return outcomes
-
-
-@kernel
-def _index(features: Features, slot: int, mean: Array) -> int:
-    return len(mean) - 3 * (len(features.camera) - slot)
 
 
 @kernel
@@ -117,7 +109,7 @@ def _tilt(normal: Array, rays: Array, slope: Array) -> None:
 def renew_patches(features: Features, slots: Array, pyramid: Array, lens: Array, mean: Array, P: Array) -> None:
     """Cut each patch afresh at its estimated pixel. That defines the bearing anew; the depth carries over."""
     for slot in slots:
-        index = _index(features, slot, mean)
+        index = index_of(features.camera, slot, mean)
         u, v, _, _, _, _ = project(lens, mean[index], mean[index + 1])
         cut_patch(pyramid, u, v, features.patch[slot], features.hessian[slot], features.contrast[slot])
         span_rays(lens, u, v, features.rays[slot])
@@ -129,22 +121,3 @@ def renew_patches(features: Features, slots: Array, pyramid: Array, lens: Array,
                 T[i, j] = 1.0 if i == j else 0.0
         for i in range(index, index + 2):
             restart(mean, P, i, mean[i], (_CUT_NOISE_PX / lens[0]) ** 2)
-
-
-@kernel
-def use_depths(features: Features, slots: Array, found: Array, blur_m: float, mean: Array, P: Array) -> None:
-    """A depth that has not converged is reset to the LiDAR's; one that has is refined by it, if they agree."""
-    for k, slot in enumerate(slots):
-        rho, scatter_m, index = found[k, 0], found[k, 1], _index(features, slot, mean) + 2
-        if np.isnan(rho):
-            continue
-        # On a slanted surface an error of aim is one of depth.
-        slant = found[k, 2] ** 2 + found[k, 3] ** 2 + found[k, 4] ** 2
-        variance = rho**4 * (_RANGE_NOISE_M**2 + scatter_m**2 + blur_m**2) + (_AIM_NOISE_RAD * rho) ** 2 * slant
-        if P[index, index] > _UNCONVERGED_RATIO**2 * variance:
-            restart(mean, P, index, rho, variance)
-        elif not observe_one(mean, P, index, rho, variance, _DEPTH_GATE):
-            continue
-        features.has_lidar_depth[slot], T = True, features.T_camera_patch[slot]
-        for i in range(3):
-            features.normal[slot, i] = T[0, i] * found[k, 2] + T[1, i] * found[k, 3] + T[2, i] * found[k, 4]

@@ -46,7 +46,7 @@ class View:
                 f"{camera.width}x{camera.height}: give the calibration of this resolution"
             )
         if pixels.dtype == np.uint8:
-            image = pixels.astype(np.float32)
+            image: Array = pixels.astype(np.float32)
         else:
             if self.pixels is None:
                 self._noise = max(pixel_noise(pixels.astype(np.float32)), 1.0)
