@@ -26,6 +26,14 @@ _ROUND = [[-1, 0, 0], [30, 0, 0], [30, 16, 1], [0, 16, 1], [0, 0, 0], [23, 0, 0]
 _ACROSS = [[14, -21, 0], [14, 0, 0.2], [30, 0, 0], [30, 16, 1]]
 _COMB = [[[-8, 0, 0], [38, 0, 0]], *([[x, -8, 0], [x, 8, 0]] for x in (0, 15, 30))]
 _ALONG = [[-6, 0, 0], [36, 0, 0]]
+_HAIRPIN = [[-8, 0, 0], [70, 0, 0], [70, 10, 0], [-30, 10, 0]]
+_ROUND_THE_HAIRPIN = [[-6, 0, 0], [70, 0, 0], [70, 10, 0], [-28, 10, 0]]
+
+
+def _niches(*mouths):
+    return [[[x, y, 0], [x + 2, y + 4, 0]] for x, y in mouths]
+
+
 SCENES = {
     "ring": {"seed": 1, "passages": _RING, "motion": {"route": _ROUND}},
     "visitor": {"seed": 1, "passages": _RING, "motion": {"route": _ACROSS}},
@@ -35,6 +43,18 @@ SCENES = {
         "motion": {"route": [[-3, -0.6, 0], [33, -0.6, 0], [33, 0.6, 0], [-3, 0.6, 0]]},
     },
     "identical_crossings": {"passages": _passages(*_COMB, rough=0), "motion": {"route": _ALONG}},
+    "twin_niches": {
+        "passages": _passages([[-30, 0, 0], [80, 0, 0]], *_niches((5, 0), (45, 0)), rough=0),
+        "motion": {"route": [[-6, 0, 0], [58, 0, 0]]},
+    },
+    "one_niche": {
+        "passages": _passages([[-30, 0, 0], [80, 0, 0]], *_niches((5, 0), (45, 0)), rough=0),
+        "motion": {"route": [[57, 0, 0], [33, 0, 0]]},
+    },
+    "parallel_drifts": {
+        "passages": _passages(_HAIRPIN, *_niches((5, 0), (5, 10), (35, 10)), rough=0),
+        "motion": {"route": _ROUND_THE_HAIRPIN},
+    },
     "faint_relief": {"seed": 1, "passages": _passages(*_COMB, rough=0.07), "motion": {"route": _ALONG}},
     "other_faint_relief": {"seed": 2, "passages": _passages(*_COMB, rough=0.07), "motion": {"route": _ALONG}},
 }

@@ -145,7 +145,8 @@ def _edge(row: Row, first: Vertex, second: Vertex, T: Array, information: Array)
 
 def _moment(row: Row, column: int, map_: Map) -> Moment:
     name, missions = row.cells[column].lower(), list(map_.missions)
-    by_number = {str(number): mission for number, mission in enumerate(missions)}
+    # A spreadsheet may write 1 as 1.0.
+    by_number = {f"{number}{ending}": mission for number, mission in enumerate(missions) for ending in ("", ".0")}
     mission = map_.missions.get(by_number.get(name, name))
     if mission is None:
         raise row.error(f"there is no mission {name[:40]!r}. Give its number or id from `compslam map info`.")

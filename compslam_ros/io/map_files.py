@@ -30,8 +30,9 @@ def write_nav2(path: Path, grid: OccupancyGrid) -> None:
         "occupied_thresh": 0.65,
         "free_thresh": 0.196,
     }
+    height, width = grid.cells.shape
     with file_errors(path, "write"):
-        image.write_bytes(f"P5\n{shades.shape[1]} {len(shades)}\n255\n".encode() + shades[::-1].tobytes())
+        image.write_bytes(f"P5\n{width} {height}\n255\n".encode() + shades[::-1].tobytes())
         path.with_suffix(".yaml").write_text(yaml.safe_dump(description, default_flow_style=None), encoding="ascii")
 
 

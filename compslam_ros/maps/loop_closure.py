@@ -1,12 +1,12 @@
 """Finds the places that were seen before, within and between missions.
 
 One match is only a hypothesis. It becomes a loop when the submaps around it, placed by their odometry, match too,
-and no other hypothesis fits as well.
+and no other hypothesis fits as well. One that overturns the odometry, or joins two missions, has to prove more.
 """
 
 import heapq
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -31,13 +31,20 @@ _TRIES_WITHIN, _TRIES_BETWEEN = 4, 16
 _WITNESSES = 6
 _ICP_REACH_M = 1.0
 _STALE_M = 0.3
+_DRIFT_M_PER_RAD = 25.0
+_USUAL_SHARE_OF_DRIFT, _MOST_USUAL_DRIFT_M = 0.1, 4.0
+_NEARBY_PLACES, _TRIES_NEARBY = 20, 6
 
 
 @dataclass
 class _Hypothesis:
-    matches: dict[tuple[SubmapId, SubmapId], Match] = field(default_factory=dict)
+    T_map_source: Array
+    drift_m: float
+    """The most that the odometry may have erred between the two places; infinite between strangers."""
+    matches: dict[tuple[SubmapId, SubmapId], Match]
     """By source and target."""
     contradictions: int = 0
+    has_featureless_witness: bool = False
 
     @property
     def is_confirmed(self) -> bool:
@@ -62,7 +69,7 @@ class LoopCloser:
         drifts_m = {p: ways_m[p] * self._settings.max_drift_percent / 100 for p in others if p in ways_m}
         in_reach = [p for p, drift_m in drifts_m.items() if self._distance_m(source, p) < _OVERLAP_M + drift_m]
         strangers = [place for place in others if place not in ways_m]
-        if not (in_reach or strangers) or len(self._places.surfels(source)) < MIN_SURFELS:
+        if not (in_reach or strangers) or self._places.is_featureless(source):
             return False
 
         found = self._track(source, [place for place in in_reach if drifts_m[place] < 5 * _ICP_REACH_M])
@@ -96,46 +103,74 @@ class LoopCloser:
         self, source: SubmapId, candidates: list[SubmapId], tries: int, drifts_m: dict[SubmapId, float]
     ) -> dict[tuple[SubmapId, SubmapId], Match]:
         surfels = self._places.surfels(source)
-        targets = self._places.most_alike(surfels, candidates)[:tries] if len(candidates) > tries else candidates
+        candidates = self._places.most_alike(surfels, candidates)
+        targets = candidates[:tries]
         if drifts_m:
             nearest = sorted(candidates, key=lambda place: self._distance_m(source, place))[:_LOOPS_A_PLACE]
             targets = list(dict.fromkeys(nearest + targets))
         # Missions that are not joined yet have frames of their own, and a match in one is no rival to one in another.
         frames = {mission: group[0] for group in self._map.groups() for mission in group}
-        hypotheses: dict[str, list[tuple[Array, _Hypothesis]]] = defaultdict(list)
+        hypotheses: dict[str, list[_Hypothesis]] = defaultdict(list)
         for target in targets:
             rivals = hypotheses[frames[target.mission]]
+            drift_m = drifts_m.get(target, np.inf)
             for match in sound_matches(surfels, self._places.surfels(target), self._settings.match_tolerance_m):
                 T_map_source = self._pose(target) @ match.T_target_source
-                shift_m = separation(T_map_source, self._pose(source))[0]
-                is_plausible = shift_m < _ICP_REACH_M + drifts_m.get(target, np.inf)
-                if is_plausible and not any(is_same_pose(T_map_source, T, _ICP_REACH_M) for T, _ in rivals):
-                    rivals.append((T_map_source, self._cross_examine(source, target, match)))
+                is_new = not any(is_same_pose(T_map_source, each.T_map_source, _ICP_REACH_M) for each in rivals)
+                if is_new and self._is_within(source, T_map_source, drift_m):
+                    rivals.append(_Hypothesis(T_map_source, drift_m, {(source, target): match}))
+                    self._cross_examine(source, target, rivals[-1])
         found: dict[tuple[SubmapId, SubmapId], Match] = {}
         for rivals in hypotheses.values():
-            standing = [each for _, each in rivals if each.is_confirmed or not each.contradictions]
-            if len(standing) == 1 and standing[0].is_confirmed:
+            standing = [each for each in rivals if each.is_confirmed or not each.contradictions]
+            if len(standing) == 1 and standing[0].is_confirmed and self._is_credible(source, standing[0]):
                 found |= standing[0].matches
         return found
 
-    def _cross_examine(self, source: SubmapId, target: SubmapId, match: Match) -> _Hypothesis:
+    def _is_within(self, source: SubmapId, T_map_source: Array, drift_m: float) -> bool:
+        shift_m, turn_rad = separation(T_map_source, self._pose(source))
+        return shift_m < _ICP_REACH_M + drift_m and turn_rad < 0.1 + drift_m / _DRIFT_M_PER_RAD
+
+    def _is_credible(self, source: SubmapId, hypothesis: _Hypothesis) -> bool:
+        """Built tunnels repeat their niches and crossings exactly, so a perfect match may still be another place."""
+        if np.isfinite(hypothesis.drift_m):
+            usual_m = min(_USUAL_SHARE_OF_DRIFT * hypothesis.drift_m, _MOST_USUAL_DRIFT_M)
+            if self._is_within(source, hypothesis.T_map_source, usual_m):
+                return True
+            if hypothesis.has_featureless_witness:
+                return False
+        return not self._has_double(source, [self._pose(source), hypothesis.T_map_source])
+
+    def _has_double(self, source: SubmapId, known: list[Array]) -> bool:
+        """Whether a place also fits its own surroundings in a way other than the known ones."""
+        surfels, group = self._places.surfels(source), next(g for g in self._map.groups() if source.mission in g)
+        places = [place for place in self._map.submap_ids() if place.mission in group]
+        nearby = sorted(places, key=lambda place: self._distance_m(source, place))[:_NEARBY_PLACES]
+        return any(
+            not any(is_same_pose(self._pose(place) @ match.T_target_source, T, _ICP_REACH_M) for T in known)
+            for place in self._places.most_alike(surfels, nearby)[:_TRIES_NEARBY]
+            for match in sound_matches(surfels, self._places.surfels(place), self._settings.match_tolerance_m)
+        )
+
+    def _cross_examine(self, source: SubmapId, target: SubmapId, hypothesis: _Hypothesis) -> None:
         """Hear the pairs of neighbouring submaps that the match would put on top of each other."""
-        T_theirs_ours = self._pose(target) @ match.T_target_source @ inverse(self._pose(source))
+        T_theirs_ours = hypothesis.T_map_source @ inverse(self._pose(source))
         witnesses = []
         for ours in self._neighbours(source):
             for theirs in self._neighbours(target):
                 if (ours, theirs) != (source, target) and not self._is_just_passed(ours, theirs):
                     guess = inverse(self._pose(theirs)) @ T_theirs_ours @ self._pose(ours)
                     witnesses.append((float(np.linalg.norm(guess[:3, 3])), ours, theirs, guess))
-        hypothesis = _Hypothesis({(source, target): match})
         for distance_m, ours, theirs, guess in sorted(witnesses, key=lambda witness: witness[0])[:_WITNESSES]:
             if distance_m < _OVERLAP_M + _SAME_SPOT_M:
+                if self._places.is_featureless(ours) or self._places.is_featureless(theirs):
+                    hypothesis.has_featureless_witness = True
+                    continue
                 heard = self._register(ours, theirs, guess)
                 if heard.is_sound and is_same_pose(guess, heard.T_target_source, _ICP_REACH_M):
                     hypothesis.matches[ours, theirs] = heard
                 elif heard.contradicts and not heard.is_degenerate:
                     hypothesis.contradictions += 1
-        return hypothesis
 
     def _ways_m(self, start: SubmapId) -> dict[SubmapId, float]:
         """The least odometry between a place and each one that the graph ties to it."""
@@ -146,7 +181,7 @@ class LoopCloser:
             links[second].append((length_m, first))
 
         for name, mission in self._map.missions.items():
-            for number, (before_m, after_m) in enumerate(pairwise(mission.anchor_wear_m.tolist())):
+            for number, (before_m, after_m) in enumerate(pairwise(mission.anchor_leeway_m.tolist())):
                 link(SubmapId(name, number), SubmapId(name, number + 1), after_m - before_m)
         for loop in self._map.graph.relatives:
             if loop.active and self._map.covers(loop):
@@ -164,8 +199,8 @@ class LoopCloser:
     def _is_just_passed(self, source: SubmapId, place: SubmapId) -> bool:
         if source.mission != place.mission:
             return False
-        wear_m = self._map.missions[source.mission].anchor_wear_m
-        return abs(wear_m[source.number] - wear_m[place.number]) < _MIN_LOOP_M
+        travel_m = self._map.missions[source.mission].anchor_travel_m
+        return abs(travel_m[source.number] - travel_m[place.number]) < _MIN_LOOP_M
 
     def _neighbours(self, place: SubmapId) -> list[SubmapId]:
         numbers = range(max(place.number - 2, 0), min(place.number + 3, self._map.count(place.mission)))

@@ -12,6 +12,8 @@ from compslam_ros.maps.submap import Doubt, Submap
 
 # Odometry errs with the way travelled. A step that it doubts counts as this much longer.
 _WEAK_STRETCH = 25.0
+# Even a doubted step is mostly right. With more room, a smooth bore could be folded back onto its own start.
+_WEAK_LEEWAY = 3.0
 _BREAK_M = 1e4
 
 
@@ -56,8 +58,14 @@ class Mission:
         return _joined([submap.keyframes for submap in self.submaps])
 
     @cached_property
-    def anchor_wear_m(self) -> Array:
-        return self.wear_m(np.array([submap.anchor_ns for submap in self.submaps]))
+    def anchor_travel_m(self) -> Array:
+        """The way from the start to each anchor. A break counts as very far."""
+        return self._ways_m(1.0)[self._anchor_rows]
+
+    @cached_property
+    def anchor_leeway_m(self) -> Array:
+        """The same with doubted steps counted longer: the way of which the worst drift is a share."""
+        return self._ways_m(_WEAK_LEEWAY)[self._anchor_rows]
 
     @cached_property
     def starts_ns(self) -> list[int]:
@@ -98,10 +106,17 @@ class Mission:
         return blend(from_before, from_after, np.where(end_m - start_m > 1e-6, worn, fractions))
 
     @cached_property
+    def _anchor_rows(self) -> Array:
+        return np.searchsorted(self.odometry.stamps_ns, [submap.anchor_ns for submap in self.submaps])
+
+    @cached_property
     def _wear_m(self) -> Array:
+        return self._ways_m(_WEAK_STRETCH)
+
+    def _ways_m(self, weak_stretch: float) -> Array:
         doubts = np.concatenate([submap.doubts for submap in self.submaps])[1:]
         steps_m = np.linalg.norm(np.diff(self.odometry.positions, axis=0), axis=1)
-        steps_m[doubts == Doubt.WEAK] *= _WEAK_STRETCH
+        steps_m[doubts == Doubt.WEAK] *= weak_stretch
         steps_m[doubts == Doubt.BROKEN] += _BREAK_M
         return np.r_[0, np.cumsum(steps_m)]
 

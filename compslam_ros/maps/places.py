@@ -1,14 +1,14 @@
 """The submaps of a map as places to match, loaded when needed."""
 
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.geometry import inverse
 from compslam_ros.maps.poses import separation, yaw_transform
-from compslam_ros.maps.registration import Match, register
+from compslam_ros.maps.registration import Match, is_featureless, register
 from compslam_ros.maps.store import Map, SubmapId
 from compslam_ros.maps.surfels import MIN_SURFELS, Surfels
 from compslam_ros.maps.voting import rough_alignments
@@ -23,8 +23,9 @@ class Places:
 
     def __init__(self, map_: Map) -> None:
         self._map = map_
-        self._signatures: dict[SubmapId, Array | None] = {}
         self.surfels = lru_cache(_KEPT_PLACES)(self._load)
+        self.is_featureless = cache(lambda place: is_featureless(self.surfels(place)))
+        self._signature = cache(lambda place: self.surfels(place).signature)
 
     def T_place_anchor(self, place: SubmapId) -> Array:
         T = self._map.outline(place).T_odometry_anchor.copy()
@@ -35,12 +36,8 @@ class Places:
         return self._map.pose(self._map.anchor(place)) @ inverse(self.T_place_anchor(place))
 
     def most_alike(self, surfels: Surfels, candidates: list[SubmapId]) -> list[SubmapId]:
-        """The candidates that have surfaces, by falling likeness."""
-        for place in candidates:
-            if place not in self._signatures:
-                other = self.surfels(place)
-                self._signatures[place] = other.signature if len(other) >= MIN_SURFELS else None
-        likeness = {p: float(s @ surfels.signature) for p in candidates if (s := self._signatures[p]) is not None}
+        """The candidates that can be matched, by falling likeness."""
+        likeness = {p: float(self._signature(p) @ surfels.signature) for p in candidates if not self.is_featureless(p)}
         return sorted(likeness, key=lambda place: -likeness[place])
 
     def _load(self, place: SubmapId) -> Surfels:

@@ -76,6 +76,13 @@ def register(source: Surfels, target: Surfels, T_guess: Array, tolerance_m: floa
     return _judge(source, np.arange(len(source)), target, T, tolerance_m, voxel_m)
 
 
+def is_featureless(place: Surfels) -> bool:
+    """Too little of it resists some motion for any match to be sound, even one with itself."""
+    if len(place) < MIN_SURFELS:
+        return True
+    return _judge(place, np.arange(len(place)), place, np.eye(4), _MIN_TOLERANCE_M, place.voxel_m).support < MIN_SUPPORT
+
+
 def _pairs(points: Array, normals: Array, target: Surfels, T: Array, radius_m: float) -> tuple[Array, ...]:
     """The patches with a neighbour: points, normals, offsets from it and its normals, all in the source's frame."""
     moved = transform_points(T, points)

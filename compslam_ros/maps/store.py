@@ -1,4 +1,4 @@
-"""A map: missions and the graph that ties them, kept in a folder. `docs/maps-format.md` describes the files."""
+"""A map: missions and the graph that ties them, kept in a folder. `docs/maps.md` describes the files."""
 
 import json
 import shutil

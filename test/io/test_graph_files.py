@@ -74,8 +74,9 @@ def test_a_faulty_graph_is_refused_by_line(tmp_path, old, new, message):
         (CONSTRAINTS, "utf-8"),
         ("Survey of level two\r\n\r\n" + CONSTRAINTS.upper().replace(" ", ",").replace("\n", "\r\n"), "utf-8-sig"),
         (CONSTRAINTS.replace(" ", ";").replace(".", ","), "utf-16"),
+        (CONSTRAINTS.replace(" 0 17", " 0.0 17").replace(" ", "\t"), "utf-8"),
     ],
-    ids=["plain", "title and commas", "spreadsheet"],
+    ids=["plain", "title and commas", "spreadsheet", "missions with a point"],
 )
 def test_constraint_files_are_read_however_they_were_saved(tmp_path, text, encoding):
     map_, _ = circle(tmp_path / "map")

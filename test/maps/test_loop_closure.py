@@ -45,6 +45,28 @@ def test_no_loop_is_accepted_on_the_way_back_through_a_smooth_bore(tmp_path):
     assert record(tmp_path, "bore").map.graph.loops == []
 
 
+def record_doubted(folder, name):
+    """With an odometry that is right, but calls every step poorly observed."""
+    builder = MissionBuilder(Settings(), folder)
+    for estimate, cloud in odometry(name):
+        builder.add(replace(estimate, weak_translations=1), cloud)
+    return builder.finish()
+
+
+def test_a_doubted_stretch_is_no_loop(tmp_path):
+    assert record_doubted(tmp_path, "visitor").loops == 0
+
+
+def test_a_doubted_stretch_is_not_folded_onto_an_identical_niche(tmp_path):
+    result = record_doubted(tmp_path, "twin_niches")
+    assert aligned_rmse(result.optimized.poses, true_poses("twin_niches")) < 0.01
+
+
+def test_a_look_alike_within_the_allowed_drift_is_no_loop_where_places_repeat(tmp_path):
+    result = record(tmp_path, "parallel_drifts").finish()
+    assert aligned_rmse(result.optimized.poses, true_poses("parallel_drifts")) < 0.01
+
+
 @pytest.mark.parametrize("names", [("ring", "visitor"), ("visitor", "ring")], ids=str)
 def test_two_robots_join_in_either_order_in_the_frame_of_the_first(tmp_path, names):
     map_ = merged(tmp_path, *names)
@@ -54,7 +76,14 @@ def test_two_robots_join_in_either_order_in_the_frame_of_the_first(tmp_path, nam
 
 
 @pytest.mark.parametrize(
-    "names", [("visitor", "twin_mine"), ("faint_relief", "other_faint_relief"), ("identical_crossings",) * 2], ids=str
+    "names",
+    [
+        ("visitor", "twin_mine"),
+        ("faint_relief", "other_faint_relief"),
+        ("identical_crossings",) * 2,
+        ("twin_niches", "one_niche"),
+    ],
+    ids=str,
 )
 def test_look_alike_and_ambiguous_missions_stay_apart(tmp_path, names):
     map_ = merged(tmp_path, *names)

@@ -1,0 +1,208 @@
+"""Merging, loop closure, relocalisation and cleaning against the truth, on default settings.
+
+python benchmarks/maps.py FOLDER [PART]...
+
+The parts are merge, loop, bore, graphs, relocalize, clean, cost and network; by default all but network, which needs
+root and `make ros`. Courses that FOLDER lacks are simulated into it, and their runs are kept in FOLDER/runs: remove
+that to measure changed code. `graphs` reads the folder that COMPSLAM_REAL_DATA names.
+"""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+from map_courses import Courses, aligned, compslam, loop_errors_m
+
+from compslam_ros.core.geometry import inverse, orthonormalized, transform_points
+from compslam_ros.core.measurements import LIDAR_MAPPING, NS_PER_S, Cloud, PoseEstimate
+from compslam_ros.core.settings import Settings
+from compslam_ros.io.graph_files import read_graph
+from compslam_ros.io.recording import open_recording
+from compslam_ros.io.trajectory_files import read_trajectory
+from compslam_ros.maps import Map, MissionBuilder
+from compslam_ros.maps.importing import import_graph
+from compslam_ros.maps.optimizer import optimize
+from compslam_ros.maps.poses import separation, yaw_transform
+from compslam_ros.pipeline.chain import Pipeline
+from compslam_ros.simulation import Walker, load_course
+
+sys.path.append(str(Path(__file__).parents[1] / "test"))
+from pose_graphs import se_sync_cost, with_false_loops
+
+Rows = Iterator[tuple[str, str]]
+STARTS, PATIENCE_S = 20, 10
+
+
+def merge(courses: Courses, scratch: Path) -> Rows:
+    def merged(*names: str) -> tuple[Path, str]:
+        out = scratch / "+".join(names)
+        return out, compslam("map", "merge", *(courses.run(name) / "mission" for name in names), "--out", out)
+
+    for names in (("mine", "mine_second_robot"), ("mine_second_robot", "mine")):
+        out, truths = merged(*names)[0], [courses.truth(name) for name in names]
+        rmse_m = aligned([read_trajectory(out / f"trajectory_{k}.tum") for k in (0, 1)], truths)[1]
+        yield " + ".join(names), f"{rmse_m:.3f} m RMSE under one alignment; {loops(Map.open(out), truths)}"
+    for other in ("twin_mine", "bore", "gauntlet", "drone"):
+        out, said = merged("mine", other)
+        yield f"mine + {other}", f"{len(Map.open(out).groups())} frames; says so: {'stay apart' in said}"
+
+
+def loop(courses: Courses, scratch: Path) -> Rows:
+    recorded, truth = Map.open(courses.run("long")), courses.truth("long")
+    for drift_deg_per_m in (0.0, 0.002, 0.01):
+        map_ = recorded
+        if drift_deg_per_m:
+            builder = MissionBuilder(Settings(), scratch / "long")
+            for estimate, cloud in drifting(recorded, drift_deg_per_m):
+                builder.add(estimate, cloud)
+            builder.finish()
+            map_ = builder.map
+        (mission,) = map_.missions.values()
+        before_m, after_m = (aligned([each], [truth])[1] for each in (mission.odometry, map_.trajectory(mission.id)))
+        yield (
+            f"long, {mission.length_m:.0f} m, with {drift_deg_per_m}°/m of drift added",
+            f"{before_m:.3f} → {after_m:.3f} m RMSE, {before_m / after_m:.1f}-fold; {loops(map_, [truth])}",
+        )
+
+
+def drifting(recorded: Map, drift_deg_per_m: float) -> Iterator[tuple[PoseEstimate, Cloud | None]]:
+    """A recorded mission again, as an odometry with a biased heading would have seen it."""
+    T = T_before = np.eye(4)
+    for place in recorded.submap_ids():
+        submap = recorded.load(place)
+        clouds = dict(zip(submap.keyframes.tolist(), submap.clouds, strict=True))
+        for row, (stamp_ns, T_now) in enumerate(
+            zip(submap.odometry.stamps_ns.tolist(), submap.odometry.poses, strict=True)
+        ):
+            step, T_before = inverse(T_before) @ T_now, T_now
+            T = orthonormalized(T @ step)
+            turn = yaw_transform(np.radians(drift_deg_per_m) * np.linalg.norm(step[:3, 3]), np.zeros(3))
+            T[:3, :3] = turn[:3, :3] @ T[:3, :3]
+            yield PoseEstimate(stamp_ns, T, "drifting"), Cloud(stamp_ns, clouds[row]) if row in clouds else None
+
+
+def bore(courses: Courses, _: Path) -> Rows:
+    for name in ("bore", "gauntlet", "demo"):
+        yield f"{name}, which has no loop", loops(Map.open(courses.run(name)), [courses.truth(name)])
+
+
+def loops(map_: Map, truths: list) -> str:
+    errors_m = loop_errors_m(map_, truths)
+    return f"{len(errors_m)} loops, the worst {max(errors_m):.3f} m off" if errors_m else "no loops"
+
+
+def graphs(_: Courses, scratch: Path) -> Rows:
+    folder = Path(os.environ.get("COMPSLAM_REAL_DATA", Path(__file__).parents[2] / "shared" / "real"), "pose_graphs")
+    if not folder.is_dir():
+        yield "Public pose graphs", "not measured: set COMPSLAM_REAL_DATA to the folder that holds pose_graphs/"
+        return
+    compslam("map", "optimize", folder / "parking-garage.g2o", "--out", scratch / "garage")
+    best = read_trajectory(scratch / "garage" / "trajectory_0.tum").poses
+    edges, poses = read_graph([folder / "parking-garage.g2o"])
+    yield "parking-garage", f"cost {se_sync_cost(edges, best):.4f}; the published optimum is 1.263"
+    for run in (1, 10):
+        shifts_m = []
+        for seed in range(3):
+            import_graph(map_ := Map.create(scratch / "spoiled"), with_false_loops(edges, seed, run), poses)
+            optimize(map_)
+            positions = map_.trajectory(*map_.missions).positions
+            shifts_m.append(np.linalg.norm(positions - best[:, :3, 3], axis=1).max())
+        yield f"The same with 10 % false loops in runs of {run}, 3 seeds", f"no pose moves over {max(shifts_m):.3f} m"
+    compslam("map", "merge", folder / "mit_tunnels", "--out", scratch / "mit")
+    info = json.loads(compslam("map", "info", scratch / "mit", "--json"))
+    robots = f"{len(info['missions'])} robots in {len(info['groups'])} frame"
+    yield "mit_tunnels", f"{robots}; {info['loops']} loops in use, {info['loops_off']} off"
+
+
+def relocalize(courses: Courses, scratch: Path) -> Rows:
+    prior = Map.open(courses.run("mine"))
+    T_truth_map = aligned([prior.trajectory(*prior.missions)], [courses.truth("mine")])[0]
+    for name in ("mine_backwards", "mine_second_robot", "twin_mine"):
+        truth, errors_m, waits_s = courses.truth(name), [], []
+        for wait_s, stamp_ns, T_map_base in cold_starts(courses.bag(name), prior.folder, scratch):
+            errors_m.append(separation(T_truth_map @ T_map_base, truth.at(np.array([stamp_ns]))[0])[0])
+            waits_s.append(wait_s)
+        result = f"{len(errors_m)} of {STARTS} found"
+        if errors_m:
+            result += f", the worst {max(errors_m):.3f} m off, after {np.median(waits_s):.1f} s (median)"
+        yield f"Starts of {name} in the map of mine", result
+
+
+def cold_starts(bag: Path, prior: Path, scratch: Path) -> Iterator[tuple[float, int, np.ndarray]]:
+    """Switches a whole robot on at even intervals. For each that is found in time: the wait, and its first pose."""
+    settings = Settings(maps={"prior_map": str(prior), "extend": False})
+    with open_recording(bag, settings.input) as recording:
+        due_ns = np.linspace(recording.start_ns, recording.end_ns - PATIENCE_S * NS_PER_S, STARTS).astype(int).tolist()
+        robots: dict[int, Pipeline] = {}
+        for measurement in recording.measurements():
+            if due_ns and measurement.stamp_ns >= due_ns[0]:
+                robots[due_ns.pop(0)] = Pipeline(settings, recording.rig, scratch / "start", lambda _: None)
+            for start_ns, robot in list(robots.items()):
+                robot.add(measurement)
+                wait_s = (measurement.stamp_ns - start_ns) / NS_PER_S
+                if robot.relocalizer is None and len(found := robot.log.trajectory(LIDAR_MAPPING)):
+                    yield wait_s, int(found.stamps_ns[0]), found.poses[0]
+                    del robots[start_ns]
+                elif wait_s > PATIENCE_S:
+                    del robots[start_ns]
+
+
+def clean(courses: Courses, scratch: Path) -> Rows:
+    walker, truth = Walker(load_course("passerby").people[0]), courses.truth("passerby")
+
+    def person_and_walls(folder: Path) -> np.ndarray:
+        map_, owned = Map.open(folder), []
+        for place in map_.submap_ids():
+            stamps_ns = map_.outline(place).keyframes.stamps_ns
+            for stamp_ns, T, cloud in zip(stamps_ns, truth.at(stamps_ns), map_.load(place).clouds, strict=True):
+                owned += walker.owns((stamp_ns - truth.stamps_ns[0]) / NS_PER_S, transform_points(T, cloud)).tolist()
+        return np.array([sum(owned), len(owned) - sum(owned)])
+
+    before = person_and_walls(courses.run("passerby"))
+    compslam("map", "clean", courses.run("passerby"), "--out", scratch / "passerby")
+    person, walls = 100 * person_and_walls(scratch / "passerby") / before
+    yield "passerby", f"{person:.1f} % of the person's {before[0]} points remain, and {walls:.2f} % of the rest"
+    compslam("map", "clean", courses.run("mine"), "--out", scratch / "mine")
+    points = [json.loads(compslam("map", "info", each, "--json")) for each in (courses.run("mine"), scratch / "mine")]
+    before_count, after_count = (info["missions"][0]["points"] for info in points)
+    yield "mine, where nothing moves", f"{100 * after_count / before_count:.2f} % of the points remain"
+
+
+def cost(courses: Courses, _: Path) -> Rows:
+    for name in ("mine", "bore", "gauntlet", "long"):
+        summary = json.loads((courses.run(name) / "summary.json").read_text())
+        cpu_s, scans = summary["cpu_s"]["maps"], summary["counts"]["scans"]
+        kilobytes = sum(file.stat().st_size for file in (courses.run(name) / "mission").rglob("*.npz")) / 1000
+        yield (
+            f"The maps stage on {name}",
+            f"{cpu_s:.1f} s of CPU, {1000 * cpu_s / scans:.2f} ms a scan, {kilobytes:.0f} kB",
+        )
+
+
+def network(courses: Courses, scratch: Path) -> Rows:
+    from map_network import trial
+
+    return trial(courses, scratch)
+
+
+PARTS = {part.__name__: part for part in (merge, loop, bore, graphs, relocalize, clean, cost, network)}
+
+
+def main(folder: str, *names: str) -> None:
+    if unknown := set(names) - set(PARTS):
+        sys.exit(f"there is no part {unknown.pop()}; name any of {', '.join(PARTS)}")
+    print("| Case | Result |\n|---|---|")
+    for name in names or [name for name in PARTS if name != "network"]:
+        with TemporaryDirectory() as scratch:
+            for case, result in PARTS[name](Courses(Path(folder)), Path(scratch)):
+                print(f"| {case} | {result} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:]) if sys.argv[1:] else sys.exit(__doc__)
