@@ -5,11 +5,13 @@ import numpy as np
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.rig import Camera
 from compslam_ros.core.settings.vtio import VtioSettings
+from compslam_ros.vtio.attached import Attached
 from compslam_ros.vtio.depth import DepthImage, find_depths
 from compslam_ros.vtio.features import FREE
 from compslam_ros.vtio.filter import Filter
 from compslam_ros.vtio.lens import project_all, unproject_all
-from compslam_ros.vtio.tracking import CHANGED, GONE, MISPLACED, WORN
+from compslam_ros.vtio.testimony import Testimony, Verdict
+from compslam_ros.vtio.tracking import CHANGED, MISPLACED
 from compslam_ros.vtio.view import View, spread_out
 
 _SEARCH_PERIOD_NS, _SCAN_PERIOD_NS = 90_000_000, 200_000_000
@@ -18,7 +20,6 @@ _SLACK = 0.15
 _SPACING, _CROWDING = 0.3, 0.8
 """New features keep this share of an even grid's pitch apart; closer than `_CROWDING` of that, the older one goes."""
 _DEPTH_BONUS = 10.0
-_USUAL_MISPLACED_SHARE, _MOST_LENIENCY = 0.15, 8.0
 _CELLS = 16
 _FORGETTING = 0.97
 
@@ -31,38 +32,39 @@ class Channel:
         self.depth: DepthImage | None = None
         self.depth_ns = 0
         """The stamp of the scan in `depth`."""
-        self._noise_px, self._leniency = settings.pixel_noise_px, 1.0
+        self._noise_px, self._testimony = settings.pixel_noise_px, Testimony()
         self._searched_ns = 0
-        self._ranged_balance = 0.0
-        """Recent matches less recent failures, of the features with a LiDAR depth."""
+        self._attached = Attached(self.view)
         self._birth_cells = np.zeros(settings.features, int)
         self._failures = np.zeros(_CELLS**2)
-        """By cell of the image: the robot's own body and dirt on the lens are corners that fail again and again."""
+        """By cell of the image: glints and moving things are corners that fail again and again."""
 
     def forget(self) -> None:
         """What failed under the last filter may have been that filter's fault."""
-        self._leniency, self._ranged_balance, self._failures[:] = 1.0, 0.0, 0
+        self._testimony, self._failures[:] = Testimony(), 0
+        self._attached.lose_count()
 
-    def track(self, filter_: Filter) -> tuple[int, int]:
-        """Update the filter by the loaded image. Counts the features that matched again, and those out of place."""
+    def drop_attached(self, filter_: Filter, stamp_ns: int) -> int:
+        """Free the features that move with the camera. Returns how many of them the filter was relying on."""
+        if not self._attached.watch(stamp_ns, filter_.swing(self.index)):
+            return 0
+        slots = filter_.slots_of(self.index)
+        pixels = np.nan_to_num(project_all(self.view.lens, filter_.points[slots])).clip(0, 1e4)
+        slots = slots[self._attached.strikes(pixels) >= 2]
+        filter_.drop(slots)
+        return int(np.count_nonzero(filter_.features.hits[slots] > 2))
+
+    def track(self, filter_: Filter) -> Verdict:
+        """Update the filter by the loaded image."""
         features, slots = filter_.features, filter_.slots_of(self.index)
         if not len(slots):
-            return 0, 0
+            return Verdict.BLIND
         # The proven ones go first, while the gate is at its widest.
         slots = slots[np.lexsort((-features.hits[slots], features.misses[slots]))]
-        outcomes = filter_.update(slots, self.view, self._leniency * self._noise_px)
+        outcomes = filter_.update(slots, self.view, self._testimony.leniency * self._noise_px)
         failed = ((outcomes == MISPLACED) | (outcomes == CHANGED)) & (features.camera[slots] == FREE)
         self._failures[self._birth_cells[slots[failed]]] += 1
-        # A rolling shutter or a poor calibration misplaces many features at once: trust them less, but keep them.
-        misplaced = int(np.count_nonzero(outcomes == MISPLACED))
-        self._leniency *= 1 + misplaced / len(slots) - _USUAL_MISPLACED_SHARE
-        self._leniency = min(max(self._leniency, 1.0), _MOST_LENIENCY)
-        # At a wrong scale the other features agree among themselves, and only those with a LiDAR depth fail.
-        ranged = outcomes[features.has_lidar_depth[slots] & (outcomes != GONE)]
-        self._ranged_balance = _FORGETTING * self._ranged_balance + 2 * np.count_nonzero(ranged <= WORN) - len(ranged)
-        if self._ranged_balance < -len(features.camera):
-            return 0, misplaced
-        return int(np.count_nonzero((outcomes <= WORN) & (features.hits[slots] > 1))), misplaced
+        return self._testimony.hear(features, slots, outcomes)
 
     def take_depths(self, filter_: Filter, depth: DepthImage, age_s: float) -> None:
         slots = filter_.slots_of(self.index)
@@ -83,6 +85,8 @@ class Channel:
         if wanted <= _SLACK * quota:
             return
         pixels, scores = self.view.corners()
+        is_scene = self._attached.strikes(pixels) == 0
+        pixels, scores = pixels[is_scene], scores[is_scene]
         cells = (pixels * _CELLS // self.view.pyramid.shape[:0:-1]).astype(int) @ (1, _CELLS)
         scores /= 1 + self._failures[cells] ** 4
         order = np.argsort(-scores, kind="stable")

@@ -5,12 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from compslam_ros.core.arrays import Array
-from compslam_ros.core.geometry import length
+from compslam_ros.core.geometry import length, log_rotation
 from compslam_ros.core.settings import Settings
 from compslam_ros.vtio import kalman, scale
 from compslam_ros.vtio.drift import DRIFT_SIZE, Drift
 from compslam_ros.vtio.features import FREE, Features, add_feature_noise, move_features
-from compslam_ros.vtio.inertial import BIASES, INERTIAL_SIZE, UNOBSERVABLE, VELOCITY, InertialState, integrate
+from compslam_ros.vtio.inertial import (
+    BIASES,
+    GYRO_BIAS,
+    INERTIAL_SIZE,
+    UNOBSERVABLE,
+    VELOCITY,
+    InertialState,
+    integrate,
+)
 from compslam_ros.vtio.mount import MOUNT_SIGMAS, MOUNT_SIZE, Mount, camera_motion
 from compslam_ros.vtio.ranging import use_depths
 from compslam_ros.vtio.tracking import WORN, renew_patches, track
@@ -44,6 +52,7 @@ class Filter:
         self._variances[INERTIAL_SIZE : self._drift.states.start] = np.tile(MOUNT_SIGMAS, len(self.mounts)) ** 2
         self._variances[self._drift.states] = self._variances[UNOBSERVABLE]
         self._scratch = np.empty_like(self.P)
+        self._turned, self._turn_slack = np.zeros(3), 0.0
 
     @property
     def speed_sigma(self) -> float:
@@ -52,6 +61,12 @@ class Filter:
     def pose_covariance(self) -> Array:
         return self._drift.pose_covariance(self.P)
 
+    def swing(self, camera: int) -> Array:
+        """The sums of the gyroscope's turns about a camera's x and y, and a bound of their error."""
+        swing = self._turned @ self.mounts[camera].T_imu_camera[:3, :3]
+        swing[2] = self._turn_slack
+        return swing
+
     def slots_of(self, camera: int) -> Array:
         return (self.features.camera == camera).nonzero()[0]
 
@@ -59,6 +74,8 @@ class Filter:
         """Move through the IMU's readings, whose noise densities are given."""
         step = integrate(self.state, times_s, readings)
         self.state, duration_s = step.state, abs(float(times_s[-1] - times_s[0]))
+        self._turned += log_rotation(step.T_start_end[:3, :3])
+        self._turn_slack += 3 * duration_s * self._variances[GYRO_BIAS].max() ** 0.5 + gyro_noise * duration_s**0.5
         # A free slot's rows stay zero, which clears what its last feature left in P.
         F = np.eye(len(self.P), self._rig_size), np.zeros((len(self.points), 3, 3))
         F[0][:INERTIAL_SIZE, :INERTIAL_SIZE] = step.transition
@@ -89,6 +106,10 @@ class Filter:
         self._apply_correction()
         renew_patches(features, slots[outcomes == WORN], view.pyramid, view.lens, self._mean, self.P)
         return outcomes
+
+    def anchor(self) -> None:
+        """Whatever is learnt later about the path so far shall not move the pose. Its covariance stays."""
+        self.P[UNOBSERVABLE] = self.P[:, UNOBSERVABLE] = 0
 
     def drop(self, slots: Array) -> None:
         self.features.camera[slots] = FREE

@@ -11,9 +11,11 @@ from compslam_ros.core.settings.vtio import VtioSettings
 from compslam_ros.vtio.features import FREE
 from compslam_ros.vtio.filter import Filter
 from compslam_ros.vtio.inertial import ATTITUDE, POSITION
+from compslam_ros.vtio.testimony import LEAST_MATCHES, Verdict
 
-_LEAST_MATCHES = 4
-_PROBATION_NS = 300_000_000
+_PROBATION_NS, _DISPUTE_NS, _LONGEST_DISPUTE_NS = 300_000_000, 140_000_000, NS_PER_S
+_MISLEADING_SHARE = 0.25
+_LOST_TILT_RAD = 0.15
 _WINDOW_NS, _SAMPLE_NS = NS_PER_S, 100_000_000
 _GRACE_NS = 2 * NS_PER_S
 """A young filter's uncertainty grows quickly by nature."""
@@ -34,24 +36,41 @@ class Health:
     def __init__(self, settings: VtioSettings, filter_: Filter, start_ns: int) -> None:
         self._filter, self._start_ns = filter_, start_ns
         self._max_blind_ns, self._reset_ratio = round(settings.max_blind_s * NS_PER_S), settings.reset_ratio
-        self._seen_ns = self._doubted_ns = start_ns
+        self._seen_ns = self._doubted_ns = self._image_ns = start_ns
         self._sure_ns: int | None = None
+        self._contradicted_ns, self._is_misled = start_ns, False
+        self._disputed_ns = 0
+        """For how long the cameras have contradicted the filter, less half of the time that they have supported it."""
         self._history: deque[tuple[int, Array]] = deque()
 
-    def note_image(self, stamp_ns: int, matched: int, misplaced: int) -> None:
-        if matched >= max(_LEAST_MATCHES, misplaced):
+    def note_image(self, stamp_ns: int, verdict: Verdict) -> None:
+        elapsed_ns = min(max(stamp_ns - self._image_ns, 0), _DISPUTE_NS)
+        self._image_ns += max(stamp_ns - self._image_ns, 0)
+        if verdict is Verdict.SUPPORTS:
+            self._disputed_ns = max(self._disputed_ns - elapsed_ns // 2, 0)
             self._seen_ns = max(self._seen_ns, stamp_ns)
             if self._filter.speed_sigma < self._sure_m_s():
                 self._sure_ns = self._seen_ns
+        elif verdict is Verdict.CONTRADICTS:
+            self._contradicted_ns = stamp_ns
+            self._disputed_ns += elapsed_ns * (stamp_ns - self._seen_ns > _DISPUTE_NS)
+
+    def note_attached(self, count: int) -> None:
+        """So many proven features have turned out to move with the camera."""
+        self._is_misled |= count >= _MISLEADING_SHARE * len(self._filter.points)
 
     def doubt(self, stamp_ns: int) -> str:
         """Why the estimate is not to be used, or nothing."""
+        # Coasting through the dark is safe for a moment; coasting against what the cameras see is not.
+        if self._contradicted_ns - self._seen_ns > _DISPUTE_NS:
+            self._doubted_ns = stamp_ns
+            return "its cameras and its IMU disagree"
         is_stale = self._sure_ns is None or stamp_ns - self._sure_ns > self._max_blind_ns
         if is_stale or self._filter.speed_sigma > _UNSURE_FACTOR * self._sure_m_s():
             self._doubted_ns = stamp_ns
             is_blind = self._seen_ns == self._start_ns or stamp_ns - self._seen_ns > self._max_blind_ns
             return "no camera tracks enough features" if is_blind else "its velocity is uncertain"
-        return "it is settling" if stamp_ns - self._doubted_ns < _PROBATION_NS else ""
+        return "it is settling" if stamp_ns - self._doubted_ns < _PROBATION_NS + self._disputed_ns else ""
 
     def divergence(self, stamp_ns: int) -> str:
         """Why the state is wrong beyond what its covariance admits, or nothing."""
@@ -60,7 +79,12 @@ class Health:
             return "its numbers overflowed"
         if length(state.biases[:3]) > _LARGEST_GYRO_BIAS or length(state.biases[3:]) > _LARGEST_ACCEL_BIAS:
             return "its IMU biases are implausible"
-        if self._is_lost(stamp_ns) and np.count_nonzero(self._filter.features.camera != FREE) >= 2 * _LEAST_MATCHES:
+        if max(self._filter.P[3, 3], self._filter.P[4, 4]) > _LOST_TILT_RAD**2:
+            return "it no longer knows where gravity points"
+        if self._is_misled:
+            return "it was tracking things that move with the camera"
+        has_features = np.count_nonzero(self._filter.features.camera != FREE) >= 2 * LEAST_MATCHES
+        if self._disputed_ns > _LONGEST_DISPUTE_NS or (has_features and self._is_lost(stamp_ns)):
             return "its features are not where it expects them"
         return ""
 

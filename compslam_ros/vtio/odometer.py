@@ -50,7 +50,7 @@ class Odometer:
         self._inherited = np.zeros((6, 6))
         """The covariance of the position and heading that the filter last started from."""
         self._begin(start.at_origin(imu, stamp_ns, self._T_base_imu, bool(scans)))
-        self._last_good = self.filter.state
+        self._last_good, self._was_doubted = self.filter.state, True
 
     def predict(self, stamp_ns: int) -> None:
         """An image that another camera's has overtaken takes the filter back a little."""
@@ -74,7 +74,8 @@ class Odometer:
             return
         channel.view.load(image.pixels, after_pause=last_ns is not None and stamp_ns - last_ns > _PAUSE_NS)
         channel.stamp_ns = stamp_ns
-        self._health.note_image(stamp_ns, *channel.track(filter_))
+        self._health.note_attached(channel.drop_attached(filter_, stamp_ns))
+        self._health.note_image(stamp_ns, channel.track(filter_))
         depth = self._new_depth(channel)
         age_s = (stamp_ns - channel.depth_ns) / NS_PER_S + _HALF_SWEEP_S
         if depth is not None:
@@ -107,6 +108,9 @@ class Odometer:
         """Why the estimate is not to be used, or nothing."""
         if not (reason := self._health.doubt(self.stamp_ns)):
             self._last_good = self.filter.state
+            if self._was_doubted:
+                self.filter.anchor()
+        self._was_doubted = bool(reason)
         return reason
 
     def estimate(self, healthy: bool) -> PoseEstimate:

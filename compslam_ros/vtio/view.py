@@ -26,7 +26,7 @@ class View:
             self._halvings, width, height = self._halvings + 1, (width + 1) // 2, (height + 1) // 2
         self.lens = lens_of(camera, 0.5**self._halvings)
         self.pyramid = np.zeros((LEVELS, height, width), np.float32)
-        self._levels = [self.pyramid[k, : -(-height >> k), : -(-width >> k)] for k in range(LEVELS)]
+        self.levels = [self.pyramid[k, : -(-height >> k), : -(-width >> k)] for k in range(LEVELS)]
         self.quality = BlockQuality(settings.min_entropy_bits)
         self._fast = cv2.FastFeatureDetector.create(settings.fast_threshold)
         self._stripes = Stripes(camera.width)
@@ -56,17 +56,17 @@ class View:
         self.pixels, self._noise = pixels, max(pixel_noise(image), 1.0)
         for _ in range(self._halvings):
             image = cv2.pyrDown(image)
-        cv2.GaussianBlur(image, (3, 3), 0.7, dst=self._levels[0])
-        for level in self._levels[1:]:
+        cv2.GaussianBlur(image, (3, 3), 0.7, dst=self.levels[0])
+        for level in self.levels[1:]:
             image = cv2.pyrDown(image, dst=level)
-        self.quality.assess(self._levels[1], self._noise)
+        self.quality.assess(self.levels[1], self._noise)
 
     def corners(self) -> tuple[Array, Array]:
         """Pixels in the usable blocks, and their Shi-Tomasi scores: FAST corners, or on 16 bits that score's peaks."""
         usable = self.quality.usable_blocks()
         if self.pixels is None or not usable.any():
             return np.empty((0, 2)), np.empty(0)
-        half = self._levels[1]
+        half = self.levels[1]
         scores = cv2.cornerMinEigenVal(half, 5)
         if self.pixels.dtype == np.uint8:
             keypoints = self._fast.detect(cv2.convertScaleAbs(half))
