@@ -9,8 +9,8 @@ from compslam_ros.cli.evaluate import evaluate
 from compslam_ros.cli.inspect import inspect
 from compslam_ros.cli.launch import launch
 from compslam_ros.cli.map import console
-from compslam_ros.cli.score import fiducials, score
 from compslam_ros.cli.run import run
+from compslam_ros.cli.score import fiducials, score
 from compslam_ros.cli.simulate import simulate
 from compslam_ros.core.errors import CompslamError
 

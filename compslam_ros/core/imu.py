@@ -11,8 +11,9 @@ from compslam_ros.core.measurements import NS_PER_S, ImuSample
 
 _CAPACITY = 8192
 _SHORTEST_GAP_S = 0.05
-# The smallest full scales sold are 125 deg/s and 2 g. A repeated value below them is only quantisation.
-_SMALLEST_FULL_SCALE = np.array([2.1, 2.1, 2.1, 19.0, 19.0, 19.0])
+_CLIPPED_ACCEL_NOISE = 0.3
+# Below these, a repeated value is quantisation: of a gyro at rest, or of gravity.
+_LEAST_CLIPPED = (0.2, 0.2, 0.2, 12.0, 12.0, 12.0)
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,18 +27,21 @@ class ImuWindow:
     period_s: float
     """The IMU's usual spacing."""
     fault: str
-    """`gap`, `saturation`, or empty."""
+    """`gap`, `saturation` of the gyro, or empty."""
+    is_accel_clipped: bool
+    """No fault: each footfall may do it, and the gyro still holds."""
 
     def vibration(self) -> tuple[float, float]:
         """The white noise densities of gyro and accel that these readings show."""
-        return _white_noise(self.readings, 0, self.period_s), _white_noise(self.readings, 3, self.period_s)
+        gyro, accel = _white_noise(self.readings, 0, self.period_s), _white_noise(self.readings, 3, self.period_s)
+        return gyro, max(accel, _CLIPPED_ACCEL_NOISE * self.is_accel_clipped)
 
 
 class ImuBuffer:
     def __init__(self) -> None:
         self._stamps_ns = np.zeros(_CAPACITY, np.int64)
         self._readings = np.zeros((_CAPACITY, 6))
-        self._count = 0
+        self._count, self._peaks = 0, np.array(_LEAST_CLIPPED)
         self.newest_ns: int | None = None
 
     def add(self, sample: ImuSample) -> None:
@@ -59,12 +63,9 @@ class ImuBuffer:
         stamps_ns = self._stamps_ns[: self._count]
         first, last = stamps_ns.searchsorted((start_ns + 1, end_ns))
         times_s, readings, period_s, spacing_s = _cut(stamps_ns, self._readings, first, last, start_ns, end_ns)
-        fault = ""
-        if spacing_s > max(_SHORTEST_GAP_S, 2.5 * period_s):
-            fault = "gap"
-        elif _is_clipped(readings[1:-1], _SMALLEST_FULL_SCALE):
-            fault = "saturation"
-        return ImuWindow(times_s, readings, period_s, fault)
+        is_gyro_clipped, is_accel_clipped = _clipping(readings[1:-1], self._peaks)
+        fault = "gap" if spacing_s > max(_SHORTEST_GAP_S, 2.5 * period_s) else "saturation" if is_gyro_clipped else ""
+        return ImuWindow(times_s, readings, period_s, fault, is_accel_clipped)
 
 
 @kernel
@@ -94,17 +95,20 @@ def _cut(
 
 
 @kernel
-def _is_clipped(readings: Array, smallest_full_scale: Array) -> bool:
-    """Whether one axis sticks at a large value for three samples while the others go on."""
-    for row in range(2, len(readings)):
-        stuck, moving = False, False
+def _clipping(readings: Array, peaks: Array) -> tuple[bool, bool]:
+    """For gyro and accel: whether an axis sticks, for three samples, at about its largest size. Updates the peaks."""
+    gyro = accel = False
+    for row in range(len(readings)):
+        stuck_axes, moving = 0, False
         for axis in range(6):
-            same = readings[row, axis] == readings[row - 1, axis] == readings[row - 2, axis]
-            stuck |= same and abs(readings[row, axis]) >= smallest_full_scale[axis]
+            peaks[axis] = max(peaks[axis], abs(readings[row, axis]))
+            same = row >= 2 and readings[row, axis] == readings[row - 1, axis] == readings[row - 2, axis]
+            stuck_axes |= int(same and abs(readings[row, axis]) >= 0.98 * peaks[axis]) << axis
             moving |= not same
-        if stuck and moving:
-            return True
-    return False
+        # With all axes steady it is a noise-free simulation of a steady turn.
+        gyro |= moving and stuck_axes & 0b000111 > 0
+        accel |= moving and stuck_axes & 0b111000 > 0
+    return gyro, accel
 
 
 @kernel

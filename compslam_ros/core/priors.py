@@ -1,8 +1,9 @@
 """Which prior to believe: the first healthy one in the user's order. docs/fallback.md gives the rules."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _REJECT_SIGMAS, _RESTORE_SIGMAS = 4.5, 3.5
 _PROBATION_NS = NS_PER_S
 _IMU_AUTHORITY_NS = 20 * NS_PER_S
 _SCALE_WINDOW_M = 1.0
+_TEACHER_SIGMA_M = 0.01
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +36,7 @@ class Motion:
 
 
 class Calibration:
-    """What the LiDAR, while it is well constrained, teaches about one prior."""
+    """What the LiDAR, while it is well constrained, and the IMU teach about one prior."""
 
     def __init__(self) -> None:
         self.scale, self.scale_sigma, self.noise_m = 1.0, 0.03, np.full(3, 0.02)
@@ -43,7 +45,7 @@ class Calibration:
         self._claimed, self._true = np.zeros(3), np.zeros(3)
         self._steps = 0
 
-    def learn(self, claimed: Array, true: Array) -> None:
+    def learn_scale(self, claimed: Array, true: Array) -> None:
         """Both are one step's translation. Medians keep a spell of slipping out of the lesson."""
         self._claimed, self._true = self._claimed + claimed, self._true + true
         if self._claimed @ self._claimed > _SCALE_WINDOW_M**2:
@@ -54,6 +56,8 @@ class Calibration:
                 middle = ratios[len(ratios) // 4 : len(ratios) - len(ratios) // 4]
                 self.scale = float(np.clip(middle.mean(), 0.5, 2))
                 self.scale_sigma = 0.002 + float(middle[-1] - middle[0]) / len(ratios) ** 0.5
+
+    def learn_noise(self, claimed: Array, true: Array) -> None:
         # Standing still says nothing about the noise of walking.
         if true @ true > 0.01**2:
             self._errors.append(abs(self.scale * claimed - true))
@@ -115,7 +119,7 @@ class _Prior:
 class PriorSelector:
     def __init__(self, sources: Sequence[str], settings: FallbackSettings, report: Report) -> None:
         self._priors = {name: _Prior(name, settings) for name in sources}
-        self._report, self._now_ns = report, 0
+        self._report, self._now_ns, self._imu_taught = report, 0, False
 
     def add(self, estimate: PoseEstimate) -> None:
         if estimate.source in self._priors:
@@ -144,13 +148,23 @@ class PriorSelector:
         witnesses = [prior for prior in self._priors.values() if prior.claimed is not None]
         for prior in self._priors.values():
             self._judge(prior, end_ns, faults.get(prior.name) or _dispute(prior, witnesses, inertial, end_ns))
+        self._imu_taught = inertial is not None and inertial.drift_m < _TEACHER_SIGMA_M
+        if inertial is not None and self._imu_taught:
+            for calibration, claimed in self._pupils():
+                calibration.learn_noise(claimed, inertial.T_start_end[:3, 3])
         return next((prior.motion() for prior in witnesses if prior.rejected_ns is None), None)
 
     def learn(self, T_start_end: Array) -> None:
         """Take the last interval's motion as a well-constrained LiDAR saw it."""
+        for calibration, claimed in self._pupils():
+            calibration.learn_scale(claimed, T_start_end[:3, 3])
+            if not self._imu_taught:
+                calibration.learn_noise(claimed, T_start_end[:3, 3])
+
+    def _pupils(self) -> Iterator[tuple[Calibration, Array]]:
         for prior in self._priors.values():
             if prior.claimed is not None and not prior.is_on_trial(self._now_ns):
-                prior.calibration.learn(prior.claimed[:3, 3], T_start_end[:3, 3])
+                yield prior.calibration, prior.claimed[:3, 3]
 
     def _judge(self, prior: _Prior, now_ns: int, fault: str) -> None:
         if fault:
@@ -173,7 +187,7 @@ def _dispute(prior: _Prior, witnesses: list[_Prior], inertial: Motion | None, no
     answers_to_imu = prior.rejected_ns is None or prior.is_on_trial(now_ns)
     if inertial is not None and answers_to_imu and (excess_m := prior.excess_over(inertial)):
         return f"is at odds with the IMU by {excess_m:.2f} m in one step"
-    for first, second in zip(others, others[1:], strict=False):
+    for first, second in combinations(others, 2):
         if first.agrees(second.translation, second.calibration.noise_m):
             return f"is at odds with {first.name} and {second.name}"
     return ""

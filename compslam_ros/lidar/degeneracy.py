@@ -32,11 +32,17 @@ class Observability:
     def is_complete(self) -> bool:
         return not self.weak.any()
 
+    def without_least_translation(self) -> "Observability":
+        weak = self.weak.copy()
+        weak[self.weak_translations] = True
+        return Observability(self.shares, self.axes, weak)
+
     def weak_projection(self) -> Array:
         return (self.axes * self.weak) @ self.axes.T
 
 
 BLIND = Observability(np.zeros(6), np.eye(6), np.ones(6, bool))
+COMPLETE = Observability(np.ones(6), np.eye(6), np.zeros(6, bool))
 LIDAR = "lidar"
 
 
@@ -78,16 +84,13 @@ def _unit_hessian(matches: Array, T: Array) -> tuple[Array, Array]:
         x, y, z = matches[n, POINT], matches[n, POINT + 1], matches[n, POINT + 2]
         for i in range(3):
             J[i] = T[0, i] * matches[n, NORMAL] + T[1, i] * matches[n, NORMAL + 1] + T[2, i] * matches[n, NORMAL + 2]
-        # Unit levers, or the few points far down a tunnel would hide the many that pin its roll.
-        scale = 1 / np.sqrt(x * x + y * y + z * z + 1e-9)
-        x, y, z = scale * x, scale * y, scale * z
         J[3], J[4], J[5] = y * J[2] - z * J[1], z * J[0] - x * J[2], x * J[1] - y * J[0]
         for i in range(6):
             for j in range(6):
                 hessian[i, j] += J[i] * J[j]
         lever = (x, y, z)
         for i in range(3):
-            displacement[i, i] += 1
+            displacement[i, i] += x * x + y * y + z * z
             for j in range(3):
                 displacement[i, j] -= lever[i] * lever[j]
     return hessian / len(matches), displacement / len(matches)

@@ -1,4 +1,4 @@
-"""Eigenvalues and eigenvectors of symmetric 3x3 matrices, in closed form and on tuples, so that nothing is allocated."""
+"""Eigenvalues and eigenvectors of symmetric 3x3 matrices, in closed form and on tuples, which need no allocation."""
 
 import numpy as np
 

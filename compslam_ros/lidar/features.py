@@ -7,8 +7,8 @@ from compslam_ros.core.jit import inlined, kernel
 from compslam_ros.lidar.eigen3 import Symmetric, Vector, cross, dot, eigenvalues, eigenvector, unit
 from compslam_ros.lidar.voxel_map import LEVELS, Index, find_node
 
-POINT, NORMAL, OFFSET, VARIANCE = 0, 3, 6, 7
-"""The columns of a match: a point in the base frame, and the plane `normal . x = offset` in the map that it lies on."""
+POINT, NORMAL, OFFSET, VARIANCE, SOURCE = 0, 3, 6, 7, 8
+"""The columns of a match: a point in the base frame, its plane `normal . x = offset` in the map, and its index."""
 
 _FEWEST_POINTS = 5
 _FLATNESS, _SLENDERNESS = 0.2, 0.15
@@ -27,7 +27,7 @@ def match_features(index: Index, points: Array, T_map_base: Array, finest_level:
     block_keys, roots, children, moments, resolution_m = index
     T = T_map_base
     spin = _rotate(T, (spin_axis[0], spin_axis[1], spin_axis[2]))
-    matches, count = np.empty((2 * len(points), 8)), 0
+    matches, count = np.empty((2 * len(points), 9)), 0
     for n in range(len(points)):
         point = (np.float64(points[n, 0]), np.float64(points[n, 1]), np.float64(points[n, 2]))
         turned = _rotate(T, point)
@@ -52,7 +52,7 @@ def match_features(index: Index, points: Array, T_map_base: Array, finest_level:
         for row in range(rows):
             for axis in range(3):
                 matches[count, POINT + axis], matches[count, NORMAL + axis] = point[axis], normals[row][axis]
-            matches[count, OFFSET] = dot(normals[row], centre)
+            matches[count, OFFSET], matches[count, SOURCE] = dot(normals[row], centre), n
             matches[count, VARIANCE] = _RANGE_NOISE_M**2 + _ROUGHNESS_WEIGHT * thickness
             count += 1
     return matches[:count]

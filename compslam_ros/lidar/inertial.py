@@ -7,27 +7,20 @@ import numpy as np
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.events import EventLog
-from compslam_ros.core.geometry import (
-    adjoint,
-    exp_rotation,
-    inverse,
-    length,
-    leveling_rotation,
-    motion_vector,
-    transform,
-)
+from compslam_ros.core.geometry import exp_rotation, inverse, length, leveling_rotation, motion_vector, transform
 from compslam_ros.core.imu import ImuBuffer, ImuWindow, dead_reckon
 from compslam_ros.core.measurements import GRAVITY
 from compslam_ros.core.priors import Motion
 from compslam_ros.core.rig import Imu
 from compslam_ros.core.settings.motion import ImuSettings
+from compslam_ros.lidar.imu_mount import ImuMount
 from compslam_ros.lidar.scan_filter import Sweep
 from compslam_ros.lidar.smoother import InertialState, Smoother, SmootherFailure
 
 IMU = "imu"
 _FAULTS = {
     "gap": "the IMU has a gap",
-    "saturation": "the IMU is saturated",
+    "saturation": "the gyroscope is saturated",
     "conflict": "the IMU contradicts the LiDAR: check its extrinsic, units and clock with `compslam inspect`",
 }
 _REST_S = 0.5
@@ -55,8 +48,7 @@ class InertialModel:
     def __init__(self, settings: ImuSettings, imu: Imu, events: EventLog) -> None:
         self._settings, self._events = settings, events
         self.name, self.samples = imu.name, ImuBuffer()
-        self._T_base_imu, self._T_imu_base = imu.T_base_imu, inverse(imu.T_base_imu)
-        self._to_imu, self._to_base = adjoint(self._T_imu_base), adjoint(imu.T_base_imu)
+        self._mount = ImuMount(imu.T_base_imu)
         self._smoother: Smoother | None = None
         self._state: InertialState | None = None
         self._recent: deque[tuple[Array, ImuWindow]] = deque()
@@ -64,32 +56,43 @@ class InertialModel:
         self.velocity_sigma = self.tilt_sigma = 1.0
         self.twist: Array | None = None
         """Of the base at the last scan's stamp, if the IMU is sound."""
+        self.T_middle_end: Array | None = None
+        """The base's motion over the second half of the last sweep, as now estimated."""
+
+    @property
+    def is_in_conflict(self) -> bool:
+        return self._conflicts > 0
 
     @property
     def up(self) -> Array | None:
         """In the base frame at the last scan's stamp, if the IMU is sound."""
-        return self._T_base_imu[:3, :3] @ self._state.up if self._state and self.twist is not None else None
+        return self._mount.T_base_imu[:3, :3] @ self._state.up if self._state and self.twist is not None else None
 
     def predict(self, start_ns: int, end_ns: int, twist: Array) -> tuple[Motion, Sweep] | None:
         """None if the IMU fails in between. Until the smoother runs, `twist` gives the velocity."""
-        window = self.samples.window(start_ns, end_ns)
+        window = self._window(start_ns, end_ns)
         if window is None or window.fault:
             return None
         poses, _ = _reckon(window, self._state or self._first_state(window, twist))
-        sweep = Sweep(window.times_s, self._T_base_imu @ poses @ self._T_imu_base)
-        return Motion(IMU, sweep.poses[-1], 0.001, self.velocity_sigma * window.times_s[-1]), sweep
+        sweep = Sweep(window.times_s, self._in_base(poses))
+        duration_s, velocity_sigma = window.times_s[-1], self.velocity_sigma
+        if window.is_accel_clipped:
+            velocity_sigma += window.vibration()[1] * duration_s**0.5
+            self._events.watch("accel_clipped", "the accelerometer saturates; each time, it counts for less", "")
+        return Motion(IMU, sweep.poses[-1], 0.001, velocity_sigma * duration_s), sweep
 
     def extrapolate(self, start_ns: int, end_ns: int) -> tuple[Array, Array] | None:
         """The base's motion since the last scan's stamp, and its twist at the end."""
-        window = self.samples.window(start_ns, end_ns)
+        window = self._window(start_ns, end_ns)
         if self._state is None or window is None or window.fault:
             return None
         poses, state = _reckon(window, self._state)
-        return self._T_base_imu @ poses[-1] @ self._T_imu_base, self._base_twist(state, window)
+        return self._in_base(poses[-1]), self._base_twist(state, window)
 
     def correct(self, step: MeasuredStep, stamp_ns: int, twist: Array) -> None:
         """Take a step, and carry the state on to its scan's stamp. The smoother starts from `twist`."""
-        window, self._state, self.twist = self.samples.window(step.start_ns, step.end_ns), None, None
+        window = self._window(step.start_ns, step.end_ns)
+        self._state = self.twist = self.T_middle_end = None
         if window is None:
             return
         try:
@@ -102,24 +105,38 @@ class InertialModel:
         except SmootherFailure:
             self._smoother, self.velocity_sigma, self.tilt_sigma = None, 1.0, 1.0
             self._events.report("smoother_reset", "the IMU and the measured motion could not be reconciled")
-        rest = self.samples.window(step.end_ns, stamp_ns)
-        if self._smoother is not None and rest is not None:
-            self._state = self._smoother.state if rest.fault else _reckon(rest, self._smoother.state)[1]
-            if not rest.fault and self._conflicts < _LASTING_CONFLICT:
+        rest = self._window(step.end_ns, stamp_ns)
+        if self._smoother is None or rest is None:
+            return
+        self._state = self._smoother.state
+        if not rest.fault:
+            poses, self._state = _reckon(rest, self._state)
+            self.T_middle_end = self._in_base(poses[-1])
+            if self._conflicts < _LASTING_CONFLICT:
                 self.twist = self._base_twist(self._state, rest)
 
+    def _window(self, start_ns: int, end_ns: int) -> ImuWindow | None:
+        return self.samples.window(start_ns + self._mount.delay_ns, end_ns + self._mount.delay_ns)
+
+    def _in_base(self, imu_steps: Array) -> Array:
+        return self._mount.T_base_imu @ imu_steps @ self._mount.T_imu_base
+
     def _smooth(self, smoother: Smoother, step: MeasuredStep, window: ImuWindow) -> None:
-        T_start_end = self._T_imu_base @ step.T_start_end @ self._T_base_imu
-        trust_gyro, trust_accel = (
-            (False, False) if window.fault else self._agreement(smoother, step, T_start_end, window)
-        )
+        T_start_end = self._mount.T_imu_base @ step.T_start_end @ self._mount.T_base_imu
+        covariance = self._mount.to_imu @ step.covariance @ self._mount.to_imu.T
+        trust_gyro = trust_accel = False
+        if not window.fault:
+            reckoned = _reckon(window, smoother.state)[0][-1]
+            trust_gyro, trust_accel = self._agreement(step, T_start_end, reckoned, window.times_s[-1])
+            if trust_gyro and step.is_by_lidar:
+                self._mount.learn(step.T_start_end, reckoned, smoother.state.bias[:3], window)
         self._conflicts = 0 if window.fault or trust_accel else self._conflicts + 1
         if self._conflicts > _HOPELESS_CONFLICT:
             raise SmootherFailure
         fault = window.fault or ("conflict" if self._conflicts >= _LASTING_CONFLICT else "")
         self._events.watch("imu_fault", _FAULTS.get(fault, ""), "the IMU is sound again")
 
-        smoother.advance(window, trust_gyro, trust_accel, T_start_end, self._to_imu @ step.covariance @ self._to_imu.T)
+        smoother.advance(window, trust_gyro, trust_accel, T_start_end, covariance)
         at_rest = self._is_at_rest(step.T_start_end, window, step.has_translation and trust_accel)
         if at_rest:
             smoother.hold_still()
@@ -137,24 +154,22 @@ class InertialModel:
         if is_old or self.tilt_sigma > _STEADY_SIGMA:
             self.tilt_sigma, self._sigma_age_s = smoother.tilt_sigma(), 0.0
 
-    def _agreement(
-        self, smoother: Smoother, step: MeasuredStep, T_start_end: Array, window: ImuWindow
-    ) -> tuple[bool, bool]:
+    def _agreement(self, step: MeasuredStep, T_start_end: Array, reckoned: Array, span_s: float) -> tuple[bool, bool]:
         """Whether gyro and accelerometer fit the step. If not, the error must not be explained away as a bias."""
-        error = motion_vector(inverse(_reckon(window, smoother.state)[0][-1]) @ T_start_end)
-        duration_s = max(window.times_s[-1], 0.1)
+        error = motion_vector(inverse(reckoned) @ T_start_end)
+        duration_s = max(span_s, 0.1)
         gyro_fits = not step.is_by_lidar or length(error[3:]) < _CONFLICT_RAD_S * duration_s
         slack_m = (_CONFLICT_M_S + 3 * self.velocity_sigma) * duration_s + _CONFLICT_SHARE * length(T_start_end[:3, 3])
         return gyro_fits, gyro_fits and (not step.has_translation or length(error[:3]) < slack_m)
 
     def _first_state(self, window: ImuWindow, twist: Array) -> InertialState:
         """Assumes a steady twist, so that all but the centripetal acceleration is gravity."""
-        velocity, mean = (self._to_imu @ twist)[:3], window.readings.mean(0)
+        velocity, mean = (self._mount.to_imu @ twist)[:3], window.readings.mean(0)
         up = mean[3:] - np.cross(mean[:3], velocity)
         return InertialState(velocity, up / length(up) if length(up) > 0 else np.array([0.0, 0, 1]), np.zeros(6))
 
     def _base_twist(self, state: InertialState, window: ImuWindow) -> Array:
-        return self._to_base @ np.concatenate((state.velocity, window.readings[-1, :3] - state.bias[:3]))
+        return self._mount.to_base @ np.concatenate((state.velocity, window.readings[-1, :3] - state.bias[:3]))
 
     def _is_at_rest(self, T_start_end: Array, window: ImuWindow, is_known: bool) -> bool:
         step = motion_vector(T_start_end)

@@ -6,8 +6,9 @@ from compslam_ros.core.arrays import Array
 from compslam_ros.core.geometry import exp_rotation, length, leveling_rotation, transform
 
 _LARGEST_NUDGE = 0.002
-_LARGEST_OFFSET = np.radians(1.0)
+_LARGEST_OFFSET = np.radians(3.0)
 _LEAST_TOLERANCE = 0.001
+_MEMORY_SCANS = 100
 _MAP_GAIN = 0.5
 
 
@@ -28,19 +29,25 @@ def _clipped(vector: Array, limit: float) -> Array:
 class MapLeveler:
     """Stops a map's tilt from drifting.
 
-    The map starts before the accelerometer's bias is known, and so a little tilted. Taking that tilt out later would
-    bend a straight map, so up to a degree of it is kept as an offset, and only a departure from it is corrected.
+    The map starts before the accelerometer's bias is known, and so a little tilted. Taking that tilt out bit by bit
+    would bend a straight map. So a small one is kept as an offset, and only a lasting departure from it is corrected.
     """
 
     def __init__(self) -> None:
-        self._offset, self._least_variance = np.zeros(3), np.inf
+        self._offset, self._drift, self._least_variance = np.zeros(3), np.zeros(3), np.inf
 
     def level(self, T_map_base: Array, up_in_base: Array, tilt_variance: float) -> Array:
         tilt = tilt_of(T_map_base, up_in_base)
         if tilt_variance < self._least_variance:
-            news = 1 - tilt_variance / self._least_variance
-            self._offset = _clipped(self._offset + news * (tilt - self._offset), _LARGEST_OFFSET)
+            self._offset += (1 - tilt_variance / self._least_variance) * (tilt - self._offset)
             self._least_variance = tilt_variance
-        drift = tilt - self._offset
-        excess = drift - _clipped(drift, _LEAST_TOLERANCE + tilt_variance**0.5)
+        self._drift += (tilt - self._offset - self._drift) * self._least_variance / tilt_variance / _MEMORY_SCANS
+        excess = self._drift - _clipped(self._drift, _LEAST_TOLERANCE + self._least_variance**0.5)
         return nudged(T_map_base, _MAP_GAIN * excess)
+
+    def gross_tilt(self, position: Array) -> Array | None:
+        """`T_level_map` about a position, if the offset is too large to keep and the map must be turned as a whole."""
+        if length(self._offset) < _LARGEST_OFFSET or self._least_variance > (_LARGEST_OFFSET / 4) ** 2:
+            return None
+        R = exp_rotation(self._offset)
+        return transform(R, position - R @ position)

@@ -6,7 +6,7 @@ import numpy as np
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.events import EventLog
-from compslam_ros.core.geometry import inverse, orthonormalized
+from compslam_ros.core.geometry import inverse, orthonormalized, rotation_angle, transform_points
 from compslam_ros.core.measurements import (
     LIDAR_MAPPING,
     LIDAR_ODOMETRY,
@@ -20,7 +20,7 @@ from compslam_ros.core.measurements import (
 from compslam_ros.core.priors import PriorSelector
 from compslam_ros.core.rig import Rig
 from compslam_ros.core.settings import Settings
-from compslam_ros.lidar.degeneracy import BLIND, LIDAR, describe_fallback
+from compslam_ros.lidar.degeneracy import BLIND, COMPLETE, LIDAR, describe_fallback
 from compslam_ros.lidar.drift import Drift, step_covariance
 from compslam_ros.lidar.leveling import MapLeveler
 from compslam_ros.lidar.local_map import has_moved
@@ -32,6 +32,7 @@ from compslam_ros.lidar.voxel_map import VoxelMap
 _POINT_BUDGET = 2000
 _SCANS_AT_START = 5
 _MOST_MISSES = 5
+_LEEWAY_M = 0.02
 _USUAL_PERIOD_NS = NS_PER_S // 10
 
 
@@ -54,6 +55,7 @@ class LidarMapping:
         self._filter = ScanFilter(settings.lidar, T_base_lidar, self._events)
         self._registrar = Registrar(settings.fallback, T_base_lidar, _POINT_BUDGET)
         self._voxels, self._extend = VoxelMap(settings.lidar.resolution_m), True
+        self._may_turn = True
         self._drift = Drift(0.002, 0.0001)
         self._seen, self._is_unsure, self._misses = BLIND, False, 0
         self._latest: MappingOutput | None = None
@@ -75,6 +77,7 @@ class LidarMapping:
         if latest is not None and stamp_ns <= latest.estimate.stamp_ns:
             return replace(latest, registered=None)
         self._events.now_ns = stamp_ns
+        latest = latest and self._upright(latest)
         prediction = self._predictor.predict(
             latest.estimate.stamp_ns if latest else stamp_ns - _USUAL_PERIOD_NS, stamp_ns
         )
@@ -106,7 +109,7 @@ class LidarMapping:
 
     def resume(self, T_map_base: Array, points: Array | None = None, extend: bool = True) -> None:
         """Take the next step at this pose; with `points`, in that map. Without `extend` the map stays as it is."""
-        self._start_pose, self._extend = T_map_base, extend
+        self._start_pose, self._extend, self._may_turn = T_map_base, extend, points is None
         self._is_unsure, self._registered_ns, self._misses = True, None, 0
         self._voxels.clear()
         self._insertions, self._leveler = 0, self._leveler and MapLeveler()
@@ -116,8 +119,8 @@ class LidarMapping:
     def move_to(self, T_map_old: Array, points: Array | None = None, extend: bool = True) -> None:
         """As `resume`, but carry on from the last pose, which `T_map_old` takes into the new map."""
         assert self._latest is not None
-        self.resume(T_map_old @ self._latest.estimate.T_world_base, points, extend)
-        estimate = replace(self._latest.estimate, T_world_base=self._start_pose)
+        estimate = replace(self._latest.estimate, T_world_base=T_map_old @ self._latest.estimate.T_world_base)
+        self.resume(estimate.T_world_base, points, extend)
         self._latest, self._start_pose = replace(self._latest, estimate=estimate), None
 
     def map_points(self) -> Array:
@@ -130,6 +133,17 @@ class LidarMapping:
     def take_events(self) -> list[Event]:
         return self._events.take()
 
+    def _upright(self, latest: MappingOutput) -> MappingOutput:
+        """The last output, after a map that began badly tilted has been turned level. A given map stays as it is."""
+        T_level_map = self._leveler and self._leveler.gross_tilt(latest.estimate.T_world_base[:3, 3])
+        if T_level_map is None or not self._may_turn:
+            return latest
+        tilt_deg = np.degrees(rotation_angle(T_level_map))
+        self._events.report("map_leveled", f"the map began {tilt_deg:.0f} degrees tilted, and is turned level")
+        self.move_to(T_level_map, transform_points(T_level_map, self.map_points()))
+        assert self._latest is not None
+        return self._latest
+
     def _is_due(self, stamp_ns: int) -> bool:
         # The margin absorbs the jitter of stamps, which would otherwise turn every second scan into every third.
         return (
@@ -139,9 +153,13 @@ class LidarMapping:
     def _register(self, cloud: Cloud, guess: Array, odometry: PoseEstimate | None) -> Array:
         self._registered_ns, points = cloud.stamp_ns, cloud.points
         T_map_base = guess
-        if not self._voxels.is_empty:
+        if self._voxels.is_empty:
+            self._seen = COMPLETE  # The first scan is the map, so its pose is exact.
+        else:
+            leeway_m = _LEEWAY_M if odometry and odometry.weak_translations and not self._is_unsure else np.inf
             near = points[np.einsum("ij,ij->i", points, points) < self._settings.submap_range_m**2]
-            result = self._registrar.register(cloud.stamp_ns, near, self._voxels, guess, self._is_unsure)
+            fit = self._registrar.align(cloud.stamp_ns, near, self._voxels, guess, self._is_unsure)
+            result = self._registrar.fall_back(fit, guess, leeway_m)
             T_map_base, self._seen, self._is_unsure = result.T_map_base, result.observability, not result.converged
             self._misses = 0 if result.converged else self._misses + 1
         if self._leveler and self._extend and odometry is not None and odometry.covariance is not None:
@@ -171,8 +189,7 @@ class LidarMapping:
         seen, odometry, source = self._seen, self._odometry, prediction.motion.source
         if odometry is not None and odometry.carried_by not in ("", LIDAR):
             source = odometry.carried_by
-        if self._insertions > 1 or not self._extend:
-            self._events.watch("fallback", describe_fallback(seen, source), "the LiDAR observes all six axes")
+        self._events.watch("fallback", describe_fallback(seen, source), "the LiDAR observes all six axes")
         twist = self._predictor.twist
         return PoseEstimate(
             stamp_ns,

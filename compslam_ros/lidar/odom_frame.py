@@ -22,13 +22,13 @@ class OdomFrame:
     def follow(self, estimate: PoseEstimate) -> None:
         self._followed.add(estimate)
 
-    def start(self, stamp_ns: int, up_in_base: Array | None) -> Array:
-        """Where the followed poses are; without any, level at the origin."""
+    def start(self, step_start_ns: int, step: Array, up_in_base: Array | None) -> Array:
+        """One step on from the followed poses; without any, level at the origin."""
         if self._followed.newest is not None:
             try:
-                self._T_odom_base = self._followed.pose_at(stamp_ns)
+                self._T_odom_base = self._followed.pose_at(step_start_ns) @ step
             except NoMotion:
-                self._T_odom_base = self._followed.newest.T_world_base
+                self._T_odom_base = self._followed.newest.T_world_base @ step
         elif up_in_base is not None:
             self._T_odom_base = transform(exp_rotation(leveling_rotation(up_in_base)), np.zeros(3))
         return self._T_odom_base

@@ -26,12 +26,15 @@ from compslam_ros.lidar.inertial import InertialModel
 from compslam_ros.lidar.local_map import LocalMap
 from compslam_ros.lidar.odom_frame import OdomFrame
 from compslam_ros.lidar.prediction import Prediction, Predictor
-from compslam_ros.lidar.registration import FEWEST_MATCHES, Registrar
+from compslam_ros.lidar.registration import FEWEST_MATCHES, Registrar, Registration
 from compslam_ros.lidar.scan_clock import ScanClock
 from compslam_ros.lidar.scan_filter import ScanFilter
+from compslam_ros.lidar.sweep_fit import fit_sweep
 
 _POINT_BUDGET = 1200
-_TIME_TO_FIND_GRAVITY_NS = 13 * NS_PER_S // 10
+_SHORTEST_START_NS, _LONGEST_START_NS = 125 * NS_PER_S // 100, 165 * NS_PER_S // 100
+"""The first pose waits for the direction of gravity."""
+_SURE_TILT = 0.015
 _MOST_MISSES = 5
 
 
@@ -44,7 +47,7 @@ class OdometryOutput:
 
 class LidarOdometry:
     def __init__(self, settings: Settings, rig: Rig) -> None:
-        T_base_lidar = np.eye(4) if rig.T_base_lidar is None else rig.T_base_lidar
+        T_base_lidar = self._T_base_lidar = np.eye(4) if rig.T_base_lidar is None else rig.T_base_lidar
         self._events = EventLog(LIDAR_ODOMETRY)
         self._clock = ScanClock(self._events)
         self._priors = PriorSelector(rig.priors, settings.fallback, self._events.report)
@@ -104,25 +107,38 @@ class LidarOdometry:
         if not self._steps:
             self._first_ns, self._stamp_ns = stamp_ns, stamp_ns - self._clock.period_ns
         prediction = self._predictor.predict(self._stamp_ns, stamp_ns)
-        T_local_base, seen = self._T_local_base @ prediction.motion.T_start_end, BLIND
+        T_local_base, seen, is_match = self._T_local_base @ prediction.motion.T_start_end, BLIND, False
 
         cloud = self._filter(scan, self._predictor.sweep(prediction)) if scan else None
         if cloud is not None and len(cloud.points) < FEWEST_MATCHES:
             cloud = None
         self._events.watch("lidar_outage", "" if cloud else "the LiDAR sends no points", "the LiDAR is back")
-        is_match = False
-        if cloud is not None and not self._local_map.voxels.is_empty:
-            voxels = self._local_map.voxels
-            result = self._registrar.register(stamp_ns, cloud.points, voxels, T_local_base, prediction.is_rough)
+        if scan and cloud and not self._local_map.voxels.is_empty:
+            prediction, cloud, result = self._register(scan, cloud, prediction, T_local_base)
             T_local_base, seen, is_match = result.T_map_base, result.observability, result.converged
         self._update_local_map(cloud, T_local_base, is_match)
 
         step = inverse(self._T_local_base) @ T_local_base
         self._predictor.correct(prediction, step, seen, scan)
         self._T_local_base, self._stamp_ns, self._steps = orthonormalized(T_local_base), stamp_ns, self._steps + 1
-        if self._inertial and stamp_ns - self._first_ns < _TIME_TO_FIND_GRAVITY_NS:
-            return None
+        if self._latest is None and self._inertial:
+            is_sure = self._inertial.up is not None and self._inertial.tilt_sigma < _SURE_TILT
+            if stamp_ns - self._first_ns < (_SHORTEST_START_NS if is_sure else _LONGEST_START_NS):
+                return None
         return OdometryOutput(self._estimate(prediction, step, seen), cloud)
+
+    def _register(
+        self, scan: Scan, cloud: Cloud, prediction: Prediction, guess: Array
+    ) -> tuple[Prediction, Cloud, Registration]:
+        """If the motion within the sweep was only a guess, it is fitted too, and the scan is deskewed again."""
+        voxels, registrar = self._local_map.voxels, self._registrar
+        fit = registrar.align(scan.stamp_ns, cloud.points, voxels, guess, prediction.is_rough)
+        is_sweep_known = prediction.by_gyro and not (self._inertial and self._inertial.is_in_conflict)
+        if not (is_sweep_known or scan.offsets_s is None or fit.observability.weak.all()):
+            sweep, T_local_base = fit_sweep(scan, self._predictor.sweep(prediction), fit, voxels, self._T_base_lidar)
+            prediction, cloud = replace(prediction, sweep=sweep), self._filter(scan, sweep)
+            fit = registrar.align(scan.stamp_ns, cloud.points, voxels, T_local_base, is_rough=False)
+        return prediction, cloud, registrar.fall_back(fit, guess, prediction.leeway_m)
 
     def _update_local_map(self, cloud: Cloud | None, T_local_base: Array, is_match: bool) -> None:
         self._misses = 0 if is_match else self._misses + 1
@@ -134,16 +150,16 @@ class LidarOdometry:
             self._misses = 0
 
     def _estimate(self, prediction: Prediction, step: Array, seen: Observability) -> PoseEstimate:
-        stamp_ns, source = self._stamp_ns, prediction.motion.source
+        stamp_ns, source = self._stamp_ns, prediction.filler(seen)
         up = self._inertial.up if self._inertial else None
         if self._latest is None:
             prior = self._priors.first_pose(stamp_ns)
-            T_odom_base = self._odom.start(stamp_ns, prior[1][2, :3] if up is None and prior else up)
+            T_odom_base = self._odom.start(prediction.start_ns, step, prior[1][2, :3] if up is None and prior else up)
         else:
             T_odom_base = self._odom.advance(step, up)
             self._drift.advance(self._latest.T_world_base, T_odom_base, prediction, seen)
             self._events.watch("fallback", describe_fallback(seen, source), "the LiDAR observes all six axes")
-        if self._inertial and up is not None:
+        if self._inertial and (up is not None or self._latest is None):
             self._drift.set_tilt(self._inertial.tilt_sigma**2 + self._odom.lag**2)
         twist, velocity_sigma, rate_sigma = self._predictor.twist, 0.1 if seen.is_complete else 0.5, 0.1
         if self._inertial and self._inertial.twist is not None:

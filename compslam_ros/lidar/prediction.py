@@ -17,6 +17,8 @@ CONSTANT_VELOCITY = "constant_velocity"
 _KNOTS = np.linspace(0, 1, 7)
 _GYRO_TURN_NOISE, _PRIOR_TURN_NOISE, _BLIND_TURN_NOISE = 3e-4, 5e-3, 5e-2
 _REGISTRATION_COVARIANCE = np.diag(np.repeat([0.003**2, 0.0005**2], 3))
+_UNAIDED_ERROR_RATIO = 10
+"""How much worse a registration is whose scan no gyro has deskewed."""
 _SURPRISING_ACCEL = 2.0
 _LONGEST_COAST_S = 1.0
 _STEPS_TO_FIND_VELOCITY = 3
@@ -30,7 +32,19 @@ class Prediction:
     turn_noise: float
     is_rough: bool
     """Whether the error may well exceed a map cell at the far points."""
-    imu_sweep: Sweep | None = None
+    by_gyro: bool = False
+    sweep: Sweep | None = None
+
+    @property
+    def leeway_m(self) -> float:
+        """How far off the translation can be, where a prior and the IMU both vouch for it."""
+        if not self.by_gyro or self.motion.source == IMU:
+            return np.inf
+        return 3 * (self.motion.noise_m + self.motion.drift_m)
+
+    def filler(self, seen: Observability) -> str:
+        """What gives the weak directions."""
+        return IMU if self.by_gyro and not seen.weak_translations else self.motion.source
 
 
 class Predictor:
@@ -49,7 +63,8 @@ class Predictor:
                 # Over one scan, a gyro knows the turn better than any prior that must be interpolated to its stamp.
                 motion.T_start_end[:3, :3] = by_imu.T_start_end[:3, :3]
             motion = motion or by_imu
-            return Prediction(start_ns, end_ns, motion, _GYRO_TURN_NOISE, motion.noise_m + motion.drift_m > 0.05, sweep)
+            is_rough = motion.noise_m + motion.drift_m > 0.05
+            return Prediction(start_ns, end_ns, motion, _GYRO_TURN_NOISE, is_rough, by_gyro=True, sweep=sweep)
         if motion is not None:
             return Prediction(start_ns, end_ns, motion, _PRIOR_TURN_NOISE, is_rough=True)
         duration_s = (end_ns - start_ns) / NS_PER_S
@@ -60,8 +75,8 @@ class Predictor:
 
     def sweep(self, prediction: Prediction) -> Sweep:
         """The finest account there is of the motion within the predicted step."""
-        if prediction.imu_sweep is not None:
-            return prediction.imu_sweep
+        if prediction.sweep is not None:
+            return prediction.sweep
         offsets_ns = np.round(_KNOTS * (prediction.end_ns - prediction.start_ns)).astype(int).tolist()
         times_s = np.array(offsets_ns) / NS_PER_S
         if prediction.motion.source != CONSTANT_VELOCITY:
@@ -82,8 +97,14 @@ class Predictor:
         middle_ns, T_middle_end = self._middle(prediction, scan)
         start_ns = self._middle_ns if self._steps else prediction.start_ns
         between_middles = self._T_middle_end @ T_start_end @ inverse(T_middle_end)
+        if self._inertial and self._inertial.T_middle_end is not None and seen.weak_translations:
+            # A prior, though, does measure between ends. So take out what our velocity has changed by in between.
+            change = self._inertial.T_middle_end[:3, 3] - self._T_middle_end[:3, 3]
+            between_middles[:3, 3] += seen.weak_projection()[:3, :3] @ change
         self._middle_ns, self._T_middle_end, self._steps = middle_ns, T_middle_end, self._steps + 1
-        self.twist = motion_vector(between_middles) * NS_PER_S / (middle_ns - start_ns)
+        # A guess is no news, and repeating it must not amplify it.
+        if not (seen.weak.all() and prediction.motion.source == CONSTANT_VELOCITY):
+            self.twist = motion_vector(between_middles) * NS_PER_S / (middle_ns - start_ns)
         if self._inertial and self._steps > _STEPS_TO_FIND_VELOCITY:
             has_translation = prediction.motion.source not in (IMU, CONSTANT_VELOCITY) or not seen.weak_translations
             covariance = _step_covariance(prediction, seen)
@@ -100,9 +121,10 @@ class Predictor:
 
 def _step_covariance(prediction: Prediction, seen: Observability) -> Array:
     """Each direction counts once: from the LiDAR where it sees, else from the prior, and never from the IMU again."""
+    by_lidar = _REGISTRATION_COVARIANCE * (1 if prediction.by_gyro else _UNAIDED_ERROR_RATIO**2)
     if seen.is_complete:
-        return _REGISTRATION_COVARIANCE
+        return by_lidar
     motion, weak = prediction.motion, seen.weak_projection()
     position_sigma = 1.0 if motion.source == IMU else motion.noise_m + motion.drift_m
-    turn_sigma = prediction.turn_noise if prediction.imu_sweep is None else 1.0
-    return _REGISTRATION_COVARIANCE + (weak * np.repeat([position_sigma**2, turn_sigma**2], 3)) @ weak
+    turn_sigma = 1.0 if prediction.by_gyro else prediction.turn_noise
+    return by_lidar + (weak * np.repeat([position_sigma**2, turn_sigma**2], 3)) @ weak

@@ -1,6 +1,6 @@
 """Registration of a cloud against a map, by point-to-plane and point-to-line costs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,13 +17,13 @@ _FEWEST_INLIERS = 0.5
 _OUTLIER_SIGMAS = 3.0
 _MOST_ROUNDS = 6
 _STEPS_PER_ROUND = 3
+_FAINT_SHARE = 0.06
 _VETO_LIFETIME_NS = 500_000_000
 
 
 @dataclass(frozen=True, slots=True)
 class Registration:
     T_map_base: Array
-    """Along weak directions this is the guess."""
     hessian: Array
     """Of the cost, for (translation, rotation vector) in the base frame."""
     observability: Observability
@@ -41,29 +41,38 @@ class Registrar:
     def set_localizability(self, stamp_ns: int, scores: Array) -> None:
         self._veto = stamp_ns, np.asarray(scores) < 0.5
 
-    def register(self, stamp_ns: int, points: Array, voxels: VoxelMap, guess: Array, is_rough: bool) -> Registration:
-        """A rough guess, or one that turns out to be, goes through the map's coarse levels first."""
+    def align(self, stamp_ns: int, points: Array, voxels: VoxelMap, guess: Array, is_rough: bool) -> Registration:
+        """The best fit, whether or not it converged.
+
+        A rough guess, or one that turns out to be, goes through the map's coarse levels first.
+        """
         if self._veto and abs(stamp_ns - self._veto[0]) > _VETO_LIFETIME_NS:
             self._veto = None
         if len(points) > self._point_budget:
-            points = _sample(points, self._point_budget)
-        result = None if is_rough else self._refine(points, voxels, guess, 0)
-        if result is None or not result.converged:
-            T_map_base = guess
-            for level in range(LEVELS - 1, -1, -1):
-                result = self._refine(points, voxels, T_map_base, level)
-                T_map_base = result.T_map_base
-        assert result is not None
-        observability = result.observability
-        self._was_weak = not observability.is_complete
-        if not result.converged or (self._was_weak and self._settings.mode == "whole_pose"):
-            return Registration(guess, result.hessian, BLIND, result.inlier_share, result.converged)
-        # Undo what the coarse levels, which may have judged otherwise, did along the weak directions.
-        T_map_base = result.T_map_base
-        if self._was_weak:
-            back = observability.weak_projection() @ motion_vector(inverse(T_map_base) @ guess)
-            T_map_base = T_map_base @ motion_matrix(back)
-        return Registration(orthonormalized(T_map_base), result.hessian, observability, result.inlier_share, True)
+            points = points[sample_far_first(points, self._point_budget)]
+        if not is_rough and (result := self._refine(points, voxels, guess, 0)).converged:
+            return result
+        for level in range(LEVELS - 1, -1, -1):
+            result = self._refine(points, voxels, guess, level)
+            guess = result.T_map_base
+        return result
+
+    def fall_back(self, fit: Registration, guess: Array, leeway_m: float) -> Registration:
+        """The fit where the LiDAR sees, and the guess elsewhere.
+
+        A direction that is only faintly seen may move the guess by `leeway_m` at most. If it wants more, what it sees
+        is likelier a passer-by than rock, and it counts as weak.
+        """
+        seen, back = fit.observability, motion_vector(inverse(fit.T_map_base) @ guess)
+        least = seen.weak_translations
+        if least < 3 and seen.shares[least] < _FAINT_SHARE and abs(back @ seen.axes[:, least]) > leeway_m:
+            seen = seen.without_least_translation()
+        self._was_weak = not seen.is_complete
+        if not fit.converged or (self._was_weak and self._settings.mode == "whole_pose"):
+            return replace(fit, T_map_base=guess, observability=BLIND)
+        # The coarse levels may have judged otherwise, and moved along the weak directions.
+        T_map_base = fit.T_map_base @ motion_matrix(seen.weak_projection() @ back)
+        return replace(fit, T_map_base=orthonormalized(T_map_base), observability=seen)
 
     def _refine(self, points: Array, voxels: VoxelMap, T_map_base: Array, level: int) -> Registration:
         edge_m = voxels.index.resolution_m * 2**level
@@ -91,18 +100,18 @@ class Registrar:
 
 
 @kernel
-def _sample(points: Array, budget: int) -> Array:
-    """Up to `budget` points, the far ones likelier: they are few, and they pin rotation and progress best."""
+def sample_far_first(points: Array, budget: int) -> Array:
+    """The indices of up to `budget` points, far ones likelier: they are few, and pin rotation and progress best."""
     weights = np.empty(len(points))
     for n in range(len(points)):
         weights[n] = np.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2 + points[n, 2] ** 2) + 1e-6
     stride, credit, count = weights.sum() / budget, 0.0, 0
-    chosen = np.empty((budget + 1, 3), np.float32)
+    chosen = np.empty(len(points), np.int64)
     for n in range(len(points)):
         credit += min(weights[n], stride)
         if credit >= stride:
             credit -= stride
-            chosen[count, 0], chosen[count, 1], chosen[count, 2] = points[n, 0], points[n, 1], points[n, 2]
+            chosen[count] = n
             count += 1
     return chosen[:count]
 

@@ -34,6 +34,16 @@ class Sweep(NamedTuple):
         fraction = (time_s - self.times_s[after - 1]) / (self.times_s[after] - self.times_s[after - 1])
         return interpolate(self.poses[after - 1], self.poses[after], fraction)
 
+    def table(self, span_s: float, T_base_lidar: Array) -> Array:
+        """The LiDAR in the base frame at the stamp, at even times from `span_s` before it."""
+        return _pose_table(self.times_s - self.times_s[-1], inverse(self.poses[-1]) @ self.poses @ T_base_lidar, span_s)
+
+    def deskew(self, points: Array, offsets_s: Array, T_base_lidar: Array) -> Array:
+        """For a few points; `ScanFilter` does whole scans."""
+        span_s = max(-float(offsets_s.min()), 1e-6)
+        poses = self.table(span_s, T_base_lidar)[np.rint((offsets_s / span_s + 1) * (_TIME_SLOTS - 1)).astype(int)]
+        return np.einsum("nij,nj->ni", poses[:, :, :3], points) + poses[:, :, 3]
+
 
 class ScanFilter:
     def __init__(self, settings: LidarSettings, T_base_lidar: Array, events: EventLog) -> None:
@@ -48,8 +58,7 @@ class ScanFilter:
         self._events.watch("dust", "many returns come from the air" if self._in_dust else "", "the air is clear")
         offsets_s = np.zeros(len(scan.points), np.float32) if scan.offsets_s is None else scan.offsets_s
         span_s = max(-float(offsets_s.min(initial=0)), 1e-6)
-        T_base_lidar = inverse(sweep.poses[-1]) @ sweep.poses @ self._T_base_lidar
-        table = _pose_table(sweep.times_s - sweep.times_s[-1], T_base_lidar, span_s)
+        table = sweep.table(span_s, self._T_base_lidar)
         edge_m = _THINNING * settings.resolution_m
         return Cloud(scan.stamp_ns, _deskew_and_thin(scan.points, offsets_s, keep, table, span_s, edge_m))
 
@@ -70,7 +79,7 @@ def _solid_returns(points: Array, min_range_m: float, max_range_m: float, thick_
         around = np.float32(4) - around if y < 0 else around
         column = np.int32(around * np.float32(_AZIMUTH_BINS / 4.001))
         row = np.int32((z / ranges[n] + np.float32(1)) * np.float32(_ELEVATION_BINS / 2.001))
-        bins[n] = max(np.int32(0), min(row * _AZIMUTH_BINS + column, _AZIMUTH_BINS * _ELEVATION_BINS - 1))
+        bins[n] = max(0, min(int(row * _AZIMUTH_BINS + column), _AZIMUTH_BINS * _ELEVATION_BINS - 1))
     farthest = np.zeros(_AZIMUTH_BINS * _ELEVATION_BINS, np.float32)
     for n in range(len(points)):
         farthest[np.uint32(bins[n])] = max(farthest[np.uint32(bins[n])], ranges[n])

@@ -1,6 +1,7 @@
 """The fixed-lag smoother: velocity, IMU biases and the direction of gravity, from IMU and registration factors."""
 
 from dataclasses import dataclass
+from importlib import import_module
 
 import gtsam
 import numpy as np
@@ -13,12 +14,8 @@ from compslam_ros.core.measurements import GRAVITY
 from compslam_ros.core.settings.motion import ImuSettings
 
 # GTSAM 4.2, the last release for Python 3.10, names these two differently.
-if hasattr(gtsam, "IncrementalFixedLagSmoother"):
-    _smoothers, _AttitudeFactor = gtsam, gtsam.AttitudeFactorPose3
-else:
-    import gtsam_unstable
-
-    _smoothers, _AttitudeFactor = gtsam_unstable, gtsam.Pose3AttitudeFactor
+_smoothers = import_module("gtsam" if hasattr(gtsam, "IncrementalFixedLagSmoother") else "gtsam_unstable")
+_AttitudeFactor = getattr(gtsam, "AttitudeFactorPose3" if _smoothers is gtsam else "Pose3AttitudeFactor")
 
 _LAG_S = 1.0
 _BIAS_SIGMAS = np.array([0.1, 0.1, 0.1, 0.02, 0.02, 0.02])
