@@ -61,7 +61,7 @@ class Channel:
             return Verdict.BLIND
         # The proven ones go first, while the gate is at its widest.
         slots = slots[np.lexsort((-features.hits[slots], features.misses[slots]))]
-        outcomes = filter_.update(slots, self.view, self._testimony.leniency * self._noise_px)
+        outcomes = filter_.update(self.index, slots, self.view, self._testimony.leniency * self._noise_px)
         failed = ((outcomes == MISPLACED) | (outcomes == CHANGED)) & (features.camera[slots] == FREE)
         self._failures[self._birth_cells[slots[failed]]] += 1
         return self._testimony.hear(features, slots, outcomes)

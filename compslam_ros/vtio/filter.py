@@ -21,14 +21,15 @@ from compslam_ros.vtio.inertial import (
 )
 from compslam_ros.vtio.mount import MOUNT_SIGMAS, MOUNT_SIZE, Mount, camera_motion
 from compslam_ros.vtio.ranging import use_depths
-from compslam_ros.vtio.tracking import WORN, renew_patches, track
+from compslam_ros.vtio.shutter import Shutter
+from compslam_ros.vtio.tracking import WORN, Sight, renew_patches, track
 from compslam_ros.vtio.view import View
 
 _FIRST_INVERSE_DEPTH = 1 / 3
 _LEAST_INVERSE_DEPTH = 0.1
 _GUESS_SIGMA, _FIRST_SCALE_SIGMA = 1.5, 0.5
 """Relative errors of a guessed inverse depth: its own, and what the very first features share."""
-_DELAY_SIGMAS = 3.0
+_TELLING_SIGMAS = 3.0
 _STILL_M_S = 0.02
 """A slower velocity is mostly noise, from which the features must not learn their depths."""
 
@@ -53,6 +54,7 @@ class Filter:
         self._variances[self._drift.states] = self._variances[UNOBSERVABLE]
         self._scratch = np.empty_like(self.P)
         self._turned, self._turn_slack = np.zeros(3), 0.0
+        self._shows_readout = False
 
     @property
     def speed_sigma(self) -> float:
@@ -75,16 +77,18 @@ class Filter:
         step = integrate(self.state, times_s, readings)
         self.state, duration_s = step.state, abs(float(times_s[-1] - times_s[0]))
         self._turned += log_rotation(step.T_start_end[:3, :3])
-        self._turn_slack += 3 * duration_s * self._variances[GYRO_BIAS].max() ** 0.5 + gyro_noise * duration_s**0.5
+        bias_sigma = float(self._variances[GYRO_BIAS].max()) ** 0.5
+        self._turn_slack += 3 * duration_s * bias_sigma + gyro_noise * duration_s**0.5
         # A free slot's rows stay zero, which clears what its last feature left in P.
         F = np.eye(len(self.P), self._rig_size), np.zeros((len(self.points), 3, 3))
         F[0][:INERTIAL_SIZE, :INERTIAL_SIZE] = step.transition
         self._drift.extend(F[0], duration_s)
         # A change of turn rate shows a camera's delay, unless it is only the gyro's noise.
         rate_noise = gyro_noise * (2 * (len(times_s) - 1) / duration_s) ** 0.5
-        shows_delay = length(step.twists[1, :3] - step.twists[0, :3]) > _DELAY_SIGMAS * rate_noise
+        shows_delay = length(step.twists[1, :3] - step.twists[0, :3]) > _TELLING_SIGMAS * rate_noise
+        self._shows_readout = length(step.twists[1, :3]) > _TELLING_SIGMAS * (rate_noise + bias_sigma)
         for camera, mount in enumerate(self.mounts):
-            T_end_start, jacobian = camera_motion(
+            T_end_start, jacobian, mount.twist = camera_motion(
                 mount.T_imu_camera, mount.delay_s, step.T_start_end, step.twists, step.motion_jacobian
             )
             if not shows_delay:
@@ -97,14 +101,14 @@ class Filter:
         self._variances[BIASES] += self._bias_walk * duration_s
         add_feature_noise(self._mean, self.P, self._rig_size, length(step.T_start_end[:3, 3]), duration_s)
 
-    def update(self, slots: Array, view: View, noise_px: float) -> Array:
+    def update(self, camera: int, slots: Array, view: View, noise_px: float) -> Array:
         """Correct the state by where these features are in the view's image. Returns how each fared."""
         features = self.features
         weights, before = scale.weights(features.camera, self._mean, self.P), self._mean.copy()
-        outcomes = track(features, slots, view.pyramid, view.lens, self._mean, self.P, noise_px)
+        outcomes = track(features, slots, self._sight(camera, view), self._mean, self.P, noise_px)
         scale.follow_correction(self.P, weights, self._mean - before, self._rig_size)
         self._apply_correction()
-        renew_patches(features, slots[outcomes == WORN], view.pyramid, view.lens, self._mean, self.P)
+        renew_patches(features, slots[outcomes == WORN], self._sight(camera, view), self._mean, self.P)
         return outcomes
 
     def anchor(self) -> None:
@@ -132,7 +136,7 @@ class Filter:
         kalman.shear(self.P, weights, direction)
         if not weights.any():
             self.P += _FIRST_SCALE_SIGMA**2 * np.outer(direction, direction)
-        renew_patches(features, slots, view.pyramid, view.lens, self._mean, self.P)
+        renew_patches(features, slots, self._sight(camera, view), self._mean, self.P)
         features.normal[slots] = features.rays[slots, 0]
         return slots
 
@@ -140,6 +144,10 @@ class Filter:
         """Use rows of `depth.find_depths`, from points that were moved through `age_s` of the filter's own motion."""
         use_depths(self.features, slots, found, self.speed_sigma * age_s, self._mean, self.P)
         self._apply_correction()
+
+    def _sight(self, camera: int, view: View) -> Sight:
+        mount, readout = self.mounts[camera], INERTIAL_SIZE + MOUNT_SIZE * (camera + 1) - 1
+        return view.pyramid, view.lens, Shutter(mount.twist, mount.readout_s, readout, self._shows_readout)
 
     def _apply_correction(self) -> None:
         self.state = self.state.corrected(self._mean)

@@ -1,13 +1,15 @@
 """The covariance's arithmetic.
 
-The state is the rig's errors (15 inertial, 10 for each mount, 4 of drift), then (a, b, inverse depth) of each feature.
+The state is the rig's errors (15 inertial, 11 for each mount, 4 of drift), then (a, b, inverse depth) of each feature.
 """
 
 import numpy as np
 
 from compslam_ros.core.arrays import Array
-from compslam_ros.core.jit import kernel
-from compslam_ros.vtio.inertial import INERTIAL_SIZE
+from compslam_ros.core.jit import inlined, kernel
+from compslam_ros.vtio.inertial import BIASES
+
+_BIAS = BIASES.start
 
 
 @kernel
@@ -17,39 +19,49 @@ def propagate(P: Array, by_rig: Array, by_self: Array, imu_variances: Array, scr
     Over one short interval, white IMU noise acts like an error of the biases with these six variances.
     """
     size = len(P)
-    _multiply(by_rig, by_self, P, scratch)
+    for k in range(6):
+        P[_BIAS + k, _BIAS + k] += imu_variances[k]
+    _multiply(by_rig, by_self, P, scratch, False)
     for i in range(size):
         for j in range(size):
             P[i, j] = scratch[j, i]
-    _multiply(by_rig, by_self, P, scratch)
-    noise = np.zeros((6, size))
-    for k in range(6):
-        for i in range(size):
-            if not 9 <= i < INERTIAL_SIZE:
-                noise[k, i] = by_rig[i, 9 + k] * np.sqrt(imu_variances[k])
+    _multiply(by_rig, by_self, P, scratch, True)
     for i in range(size):
-        for k in range(6):
-            _add_scaled(scratch[i], noise[k, i], noise[k])
         for j in range(i + 1):
             P[i, j] = P[j, i] = scratch[i, j]
+    # The biases themselves have no part in that noise.
+    for k in range(6):
+        for i in range(size):
+            P[_BIAS + k, i] = P[i, _BIAS + k] = P[i, _BIAS + k] - imu_variances[k] * by_rig[i, _BIAS + k]
 
 
 @kernel
-def _multiply(by_rig: Array, by_self: Array, P: Array, product: Array) -> None:
+def _multiply(by_rig: Array, by_self: Array, P: Array, product: Array, lower_only: bool) -> None:
+    """F P, from F's few entries that are not zero. Four at a time, they keep the vector units busy."""
     rig_size = by_rig.shape[1]
+    rows, factors = np.zeros(rig_size + 6, np.uint64), np.zeros(rig_size + 6)
     for i in range(len(P)):
-        row = product[i]
-        for j in range(len(P)):
-            row[j] = 0.0
+        count, width = 0, i + 1 if lower_only else len(P)
         for k in range(rig_size):
-            _add_scaled(row, by_rig[i, k], P[k])
+            rows[count], factors[count] = k, by_rig[i, k]
+            count += by_rig[i, k] != 0.0
         if i >= rig_size:
             slot, part = divmod(i - rig_size, 3)
             for k in range(3):
-                _add_scaled(row, by_self[slot, part, k], P[i - part + k])
+                rows[count], factors[count] = i - part + k, by_self[slot, part, k]
+                count += by_self[slot, part, k] != 0.0
+        for k in range(count, count + 3):
+            rows[k], factors[k] = 0, 0.0
+        for j in range(width):
+            product[i, j] = 0.0
+        for k in range(0, count, 4):
+            a, b, c, d = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
+            fa, fb, fc, fd = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
+            for j in range(width):
+                product[i, j] += fa * P[a, j] + fb * P[b, j] + fc * P[c, j] + fd * P[d, j]
 
 
-@kernel
+@inlined
 def _add_scaled(target: Array, factor: float, source: Array) -> None:
     if factor != 0.0:
         for j in range(len(target)):

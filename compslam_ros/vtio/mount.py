@@ -8,8 +8,8 @@ from compslam_ros.core.jit import kernel
 from compslam_ros.vtio.inertial import INERTIAL_SIZE
 
 POSE_ERRORS = 4
-"""A turn of the camera about its own axes, and its delay. A turn and a shift of the scans that it sees follow."""
-MOUNT_SIGMAS = (0.006, 0.006, 0.006, 0.01, 0.003, 0.003, 0.003, 0.002, 0.002, 0.002)
+"""A turn of the camera about its own axes, and its delay. Then come a turn and a shift of its scans, and its readout."""
+MOUNT_SIGMAS = (0.006, 0.006, 0.006, 0.01, 0.003, 0.003, 0.003, 0.002, 0.002, 0.002, 0.01)
 MOUNT_SIZE = len(MOUNT_SIGMAS)
 
 
@@ -18,12 +18,17 @@ class Mount:
         self.T_imu_camera = self._T_imu_given = T_imu_camera
         self.delay_s = 0.0
         """From an image's stamp to its exposure, on the IMU's clock."""
+        self.readout_s = 0.0
+        """Of a rolling shutter."""
+        self.twist = np.zeros(6)
+        """The camera's turn rate and velocity."""
         self._T_camera_given = np.eye(4)
         """What the LiDAR's points need besides the given calibration."""
 
     def correct(self, error: Array) -> None:
         self.T_imu_camera, self._T_camera_given = _corrected(self.T_imu_camera, self._T_camera_given, error)
         self.delay_s += error[3]
+        self.readout_s += error[MOUNT_SIZE - 1]
 
     def for_scans(self, turn_rate: Array, velocity: Array) -> Array:
         """`T_camera_imu` for LiDAR points: from the IMU, moving like this at a stamp, to the exposing camera."""
@@ -58,8 +63,8 @@ def _at_exposure(T_imu_camera: Array, delay_s: float, twist: Array) -> Array:
 @kernel
 def camera_motion(
     T_imu_camera: Array, delay_s: float, T_start_end: Array, twists: Array, by_inertial: Array
-) -> tuple[Array, Array]:
-    """A camera's `T_end_start` over a `Step`, and the Jacobian of (psi, tau) by the inertial and the mount's errors.
+) -> tuple[Array, Array, Array]:
+    """Over a `Step`: a camera's `T_end_start`, the Jacobian of (psi, tau) by inertial and mount errors, its last twist.
 
     Psi and tau move a point, in the camera's frame at the end, by `cross(R_end_start @ point_start, psi) + tau`.
     """
@@ -92,4 +97,4 @@ def camera_motion(
             J[k, INERTIAL_SIZE + j] = (1.0 if j == k else 0.0) - T[k, j]
             J[k, delay] -= T[k, j] * rates[0, j]
             J[3 + k, delay] += T[k, j] * rates[0, 3 + j]
-    return T, J
+    return T, J, rates[1]

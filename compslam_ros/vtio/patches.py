@@ -8,7 +8,7 @@ itself for gain), then six derivatives by an affine warp, from which those four 
 import numpy as np
 
 from compslam_ros.core.arrays import Array
-from compslam_ros.core.jit import kernel
+from compslam_ros.core.jit import inlined, kernel
 from compslam_ros.vtio.lens import bearing_of, project, ray_of, unproject
 
 LEVELS = 4
@@ -21,7 +21,7 @@ _HALF = (PATCH_PX - 1) / 2
 _PIXELS = PATCH_PX**2
 
 
-@kernel
+@inlined
 def _sample(plane: Array, x: float, y: float) -> float:
     column, row = np.uint32(x), np.uint32(y)
     right, below = column + np.uint32(1), row + np.uint32(1)

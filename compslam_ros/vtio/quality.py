@@ -7,7 +7,7 @@ from compslam_ros.core.jit import kernel
 
 GRID = 4
 _BINS = 32
-_SAMPLES_ACROSS = 96
+_SAMPLES_ACROSS = 64
 _STEADY_BITS = 0.5
 
 

@@ -7,17 +7,22 @@ from compslam_ros.core.arrays import Array
 from compslam_ros.core.jit import kernel
 
 _MEMORY_FRAMES = 60
+_SETTLED_STRIDE = 3
+"""A pattern that has been learnt changes slowly: it needs only one frame in so many."""
 _WIDEST_STRIPE_PX = 5.0
 
 
 class Stripes:
     def __init__(self, width: int) -> None:
         self._offsets = np.zeros(width, np.float32)
-        self._frames = 0
+        self._frames = self._skipped = 0
 
     def remove(self, pixels: Array, noise: float) -> Array:
         """The image as float32 without the pattern, which is learnt on the way."""
         image = np.subtract(pixels, self._offsets, dtype=np.float32)
+        self._skipped = (self._skipped + 1) % _SETTLED_STRIDE
+        if self._frames >= _MEMORY_FRAMES and self._skipped:
+            return image
         for _ in range(4 if self._frames == 0 else 1):
             profile = _column_profile(image, 3 * noise, self._frames % 2)
             # What varies slowly across the image is the scene.

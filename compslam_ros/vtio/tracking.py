@@ -6,9 +6,13 @@ from compslam_ros.core.arrays import Array
 from compslam_ros.core.jit import kernel
 from compslam_ros.vtio.alignment import align
 from compslam_ros.vtio.features import FREE, Features, index_of
-from compslam_ros.vtio.kalman import observe_two, restart
+from compslam_ros.vtio.kalman import observe_two, restart, shear
 from compslam_ros.vtio.lens import project, ray_of
 from compslam_ros.vtio.patches import SPAN_PX, cut_patch, plane_warp, span_rays
+from compslam_ros.vtio.shutter import Shutter, exposed
+
+Sight = tuple[Array, Array, Shutter]
+"""An image's pyramid, and the lens and shutter that it came through."""
 
 MATCHED, WORN, MISPLACED, CHANGED, GONE = range(5)
 """How a feature fared. WORN is matched, with a patch that is due for renewal; MISPLACED failed the gate."""
@@ -24,15 +28,13 @@ _SLOPE_SIGMA, _LIDAR_SLOPE_SIGMA, _STEEPEST_SLOPE = 1.0, 0.2, 6.0
 
 
 @kernel
-def track(
-    features: Features, slots: Array, pyramid: Array, lens: Array, mean: Array, P: Array, noise_px: float
-) -> Array:
+def track(features: Features, slots: Array, sight: Sight, mean: Array, P: Array, noise_px: float) -> Array:
     """Update with each slot in turn, so that every match narrows the search for the next. Returns how each fared."""
-    outcomes = np.empty(len(slots), np.int64)
+    outcomes, (pyramid, lens, _) = np.empty(len(slots), np.int64), sight
     warp, prior, PHt = np.empty((6, 2)), np.empty((3, 2)), np.empty((2, len(P)))
     for k, slot in enumerate(slots):
         index = index_of(features.camera, slot, mean)
-        _predict_pixel(lens, mean, P, index, prior, PHt)
+        predict_pixel(sight, mean, P, index, prior, PHt)
         T, rays, normal = features.T_camera_patch[slot], features.rays[slot], features.normal[slot]
         plane_warp(lens, T, rays, normal, _rho_at_cut(T, mean[index], mean[index + 1], mean[index + 2]), warp)
         stored = features.patch[slot], features.hessian[slot], features.contrast[slot]
@@ -63,14 +65,18 @@ def _keep_score(features: Features, slot: int, outcome: int, is_behind: bool) ->
 
 
 @kernel
-def _predict_pixel(lens: Array, mean: Array, P: Array, index: int, prior: Array, PHt: Array) -> None:
-    prior[0, 0], prior[0, 1], ua, ub, va, vb = project(lens, mean[index], mean[index + 1])
+def predict_pixel(sight: Sight, mean: Array, P: Array, index: int, prior: Array, PHt: Array) -> None:
+    """Fill `prior`, a pixel above its covariance, and that pixel's covariance with the state."""
+    pyramid, lens, shutter = sight
+    a, b, a_by_readout, b_by_readout = exposed(shutter, lens, pyramid.shape[1], mean, index)
+    prior[0, 0], prior[0, 1], ua, ub, va, vb = project(lens, a, b)
+    ur, vr, readout = ua * a_by_readout + ub * b_by_readout, va * a_by_readout + vb * b_by_readout, shutter.state
     for j in range(len(P)):
-        PHt[0, j] = ua * P[index, j] + ub * P[index + 1, j]
-        PHt[1, j] = va * P[index, j] + vb * P[index + 1, j]
+        PHt[0, j] = ua * P[index, j] + ub * P[index + 1, j] + ur * P[readout, j]
+        PHt[1, j] = va * P[index, j] + vb * P[index + 1, j] + vr * P[readout, j]
     for i in range(2):
-        prior[1 + i, 0] = ua * PHt[i, index] + ub * PHt[i, index + 1]
-        prior[1 + i, 1] = va * PHt[i, index] + vb * PHt[i, index + 1]
+        prior[1 + i, 0] = ua * PHt[i, index] + ub * PHt[i, index + 1] + ur * PHt[i, readout]
+        prior[1 + i, 1] = va * PHt[i, index] + vb * PHt[i, index + 1] + vr * PHt[i, readout]
 
 
 @kernel
@@ -106,11 +112,14 @@ def _tilt(normal: Array, rays: Array, slope: Array) -> None:
 
 
 @kernel
-def renew_patches(features: Features, slots: Array, pyramid: Array, lens: Array, mean: Array, P: Array) -> None:
+def renew_patches(features: Features, slots: Array, sight: Sight, mean: Array, P: Array) -> None:
     """Cut each patch afresh at its estimated pixel. That defines the bearing anew; the depth carries over."""
+    pyramid, lens, shutter = sight
+    readout, by_readout = np.zeros(len(P)), np.zeros(len(P))
     for slot in slots:
         index = index_of(features.camera, slot, mean)
-        u, v, _, _, _, _ = project(lens, mean[index], mean[index + 1])
+        a, b, by_readout[index], by_readout[index + 1] = exposed(shutter, lens, pyramid.shape[1], mean, index)
+        u, v, _, _, _, _ = project(lens, a, b)
         cut_patch(pyramid, u, v, features.patch[slot], features.hessian[slot], features.contrast[slot])
         span_rays(lens, u, v, features.rays[slot])
         T, normal = features.T_camera_patch[slot], features.normal[slot]
@@ -121,3 +130,6 @@ def renew_patches(features: Features, slots: Array, pyramid: Array, lens: Array,
                 T[i, j] = 1.0 if i == j else 0.0
         for i in range(index, index + 2):
             restart(mean, P, i, mean[i], (_CUT_NOISE_PX / lens[0]) ** 2)
+    if len(slots):
+        readout[shutter.state] = -1.0
+        shear(P, readout, by_readout)
