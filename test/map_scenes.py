@@ -42,6 +42,12 @@ SCENES = {
         "passages": _passages([[-30, 0, 0], [65, 0, 0]], rough=0),
         "motion": {"route": [[-3, -0.6, 0], [33, -0.6, 0], [33, 0.6, 0], [-3, 0.6, 0]]},
     },
+    "bore_and_back": {
+        "passages": [*_passages([[0, -18, 0], [0, 6, 0]]), *_passages([[0, 0, 0], [85, 0, 0]], rough=0)],
+        "motion": {
+            "route": [[0.6, -17, 0], [0.6, -0.6, 0], [55, -0.6, 0], [55, 0.6, 0], [-0.6, 0.6, 0], [-0.6, -17, 0]]
+        },
+    },
     "identical_crossings": {"passages": _passages(*_COMB, rough=0), "motion": {"route": _ALONG}},
     "twin_niches": {
         "passages": _passages([[-30, 0, 0], [80, 0, 0]], *_niches((5, 0), (45, 0)), rough=0),
@@ -51,8 +57,12 @@ SCENES = {
         "passages": _passages([[-30, 0, 0], [80, 0, 0]], *_niches((5, 0), (45, 0)), rough=0),
         "motion": {"route": [[57, 0, 0], [33, 0, 0]]},
     },
-    "parallel_drifts": {
-        "passages": _passages(_HAIRPIN, *_niches((5, 0), (5, 10), (35, 10)), rough=0),
+    "parallel_niches": {
+        "passages": _passages(_HAIRPIN, *_niches((5, 0), (5, 10)), rough=0),
+        "motion": {"route": _ROUND_THE_HAIRPIN},
+    },
+    "parallel_rows_of_niches": {
+        "passages": _passages(_HAIRPIN, *_niches(*((x, y) for x in range(-7, 42, 12) for y in (0, 10))), rough=0),
         "motion": {"route": _ROUND_THE_HAIRPIN},
     },
     "faint_relief": {"seed": 1, "passages": _passages(*_COMB, rough=0.07), "motion": {"route": _ALONG}},

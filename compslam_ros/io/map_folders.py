@@ -6,7 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import count
+from itertools import count, takewhile
 from pathlib import Path
 
 from compslam_ros.core.errors import CompslamError
@@ -46,6 +46,7 @@ def editing(inputs: Sequence[Path], out: Path, overwrite: bool = False) -> Itera
         yield map_
         map_.save_graph()
         with file_errors(out, "write to"):
+            _remove_views(out)
             _swap_in(map_.folder, target, staging / "old")
         map_.folder = target
         _write_views(map_, out)
@@ -114,11 +115,21 @@ def _swap_in(new: Path, target: Path, old: Path) -> None:
             entry.rename(target / entry.name)
 
 
+def _remove_views(out: Path) -> None:
+    """Those of a replaced map with more missions would pass for the new one's."""
+    for number in takewhile(lambda number: (out / f"trajectory_{number}.tum").exists(), count()):
+        (out / f"trajectory_{number}.tum").unlink()
+        (out / _cloud_name(number)).unlink(missing_ok=True)
+
+
+def _cloud_name(first_mission: int) -> str:
+    return f"map_{first_mission}.ply" if first_mission else "map.ply"
+
+
 def _write_views(map_: Map, out: Path) -> None:
     missions = list(map_.missions)
     for number, mission in enumerate(missions):
         write_tum(out / f"trajectory_{number}.tum", map_.trajectory(mission))
     for group in map_.groups():
-        number = missions.index(group[0])
         if len(points := map_.points(missions=group)):
-            write_cloud(out / (f"map_{number}.ply" if number else "map.ply"), points)
+            write_cloud(out / _cloud_name(missions.index(group[0])), points)

@@ -133,13 +133,11 @@ class LoopCloser:
 
     def _is_credible(self, source: SubmapId, hypothesis: _Hypothesis) -> bool:
         """Built tunnels repeat their niches and crossings exactly, so a perfect match may still be another place."""
-        if np.isfinite(hypothesis.drift_m):
-            usual_m = min(_USUAL_SHARE_OF_DRIFT * hypothesis.drift_m, _MOST_USUAL_DRIFT_M)
-            if self._is_within(source, hypothesis.T_map_source, usual_m):
-                return True
-            if hypothesis.has_featureless_witness:
-                return False
-        return not self._has_double(source, [self._pose(source), hypothesis.T_map_source])
+        usual_m = min(_USUAL_SHARE_OF_DRIFT * hypothesis.drift_m, _MOST_USUAL_DRIFT_M)
+        if np.isfinite(hypothesis.drift_m) and self._is_within(source, hypothesis.T_map_source, usual_m):
+            return True
+        is_lone_feature = hypothesis.has_featureless_witness and not self._places.surfels(source).is_rough
+        return not is_lone_feature and not self._has_double(source, [self._pose(source), hypothesis.T_map_source])
 
     def _has_double(self, source: SubmapId, known: list[Array]) -> bool:
         """Whether a place also fits its own surroundings in a way other than the known ones."""

@@ -14,6 +14,7 @@ VOXEL_M = 0.2
 MIN_SURFELS = 200
 _MAX_SURFELS = 12_000
 _NEIGHBOURS = 10
+_RELIEF_NEIGHBOURS, _MIN_RELIEF = 40, 0.003
 _MIN_REACH_M, _MAX_REACH_M = 12.0, 40.0
 
 
@@ -67,6 +68,13 @@ class Surfels:
             np.round(self.normals * 3) @ [1, 7, 49], return_inverse=True, return_counts=True
         )
         return np.argsort(np.random.default_rng(0).random(len(self)) * (counts[direction] + 20))
+
+    @cached_property
+    def is_rough(self) -> bool:
+        """Whether most spots curve in two directions, as rock does. Planes, pipes and their edges do not."""
+        normals = self.normals[self.tree.query(self.points[:: len(self) // 500 + 1], _RELIEF_NEIGHBOURS)[1]]
+        spreads = np.linalg.eigvalsh(normals.transpose(0, 2, 1) @ normals / _RELIEF_NEIGHBOURS)
+        return bool(np.median(spreads[:, 0]) > _MIN_RELIEF)
 
     @cached_property
     def signature(self) -> Array:

@@ -77,6 +77,13 @@ def test_overwriting_on_request_keeps_the_users_own_files(visitor, tmp_path):
     assert (mission / "notes.txt").read_text() == "wet floor"
 
 
+def test_overwriting_leaves_no_view_of_the_replaced_map(visitor, tmp_path):
+    console("merge", circle(tmp_path / "circle")[0].folder, visitor, "--out", tmp_path / "out")
+    assert (tmp_path / "out" / "map_1.ply").exists()
+    console("merge", visitor, "--out", tmp_path / "out", "--overwrite")
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["map.ply", "mission", "trajectory_0.tum"]
+
+
 def test_a_failed_command_leaves_nothing_behind(visitor, tmp_path):
     with pytest.raises(CompslamError, match="is no map"):
         console("merge", visitor, tmp_path / "absent", "--out", tmp_path / "out")

@@ -45,6 +45,16 @@ def test_no_loop_is_accepted_on_the_way_back_through_a_smooth_bore(tmp_path):
     assert record(tmp_path, "bore").map.graph.loops == []
 
 
+def test_a_slip_in_a_smooth_bore_is_mended_back_in_rough_rock(tmp_path):
+    builder, truth = MissionBuilder(Settings(), tmp_path), true_poses("bore_and_back")
+    turn = int(np.argmax(truth[:, 0, 3]))
+    for k, (estimate, cloud) in enumerate(odometry("bore_and_back")):
+        slip = yaw_transform(0.0, np.array([8 * np.clip((k - turn) / 40, 0, 1), 0, 0]))
+        is_weak = truth[k, 0, 3] > 15
+        builder.add(replace(estimate, T_world_base=slip @ estimate.T_world_base, weak_translations=int(is_weak)), cloud)
+    assert np.linalg.norm((builder.finish().optimized.poses[-1] - truth[-1])[:3, 3]) < 0.05
+
+
 def record_doubted(folder, name):
     """With an odometry that is right, but calls every step poorly observed."""
     builder = MissionBuilder(Settings(), folder)
@@ -62,9 +72,9 @@ def test_a_doubted_stretch_is_not_folded_onto_an_identical_niche(tmp_path):
     assert aligned_rmse(result.optimized.poses, true_poses("twin_niches")) < 0.01
 
 
-def test_a_look_alike_within_the_allowed_drift_is_no_loop_where_places_repeat(tmp_path):
-    result = record(tmp_path, "parallel_drifts").finish()
-    assert aligned_rmse(result.optimized.poses, true_poses("parallel_drifts")) < 0.01
+@pytest.mark.parametrize("name", ["parallel_niches", "parallel_rows_of_niches"])
+def test_an_identical_niche_within_the_allowed_drift_is_no_loop(tmp_path, name):
+    assert aligned_rmse(record(tmp_path, name).finish().optimized.poses, true_poses(name)) < 0.01
 
 
 @pytest.mark.parametrize("names", [("ring", "visitor"), ("visitor", "ring")], ids=str)
