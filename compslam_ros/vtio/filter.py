@@ -19,7 +19,7 @@ from compslam_ros.vtio.inertial import (
     InertialState,
     integrate,
 )
-from compslam_ros.vtio.mount import MOUNT_SIGMAS, MOUNT_SIZE, Mount, camera_motion
+from compslam_ros.vtio.mount import MOUNT_SIGMAS, MOUNT_SIZE, Mount
 from compslam_ros.vtio.ranging import use_depths
 from compslam_ros.vtio.shutter import Shutter
 from compslam_ros.vtio.tracking import WORN, Sight, renew_patches, track
@@ -54,6 +54,7 @@ class Filter:
         self._variances[self._drift.states] = self._variances[UNOBSERVABLE]
         self._scratch = np.empty_like(self.P)
         self._turned, self._turn_slack = np.zeros(3), 0.0
+        self._turn_rate: Array | None = None
         self._shows_readout = False
 
     @property
@@ -83,16 +84,11 @@ class Filter:
         F = np.eye(len(self.P), self._rig_size), np.zeros((len(self.points), 3, 3))
         F[0][:INERTIAL_SIZE, :INERTIAL_SIZE] = step.transition
         self._drift.extend(F[0], duration_s)
-        # A change of turn rate shows a camera's delay, unless it is only the gyro's noise.
         rate_noise = gyro_noise * (2 * (len(times_s) - 1) / duration_s) ** 0.5
-        shows_delay = length(step.twists[1, :3] - step.twists[0, :3]) > _TELLING_SIGMAS * rate_noise
+        self._steady_turn_rates(step.twists[:, :3], rate_noise)
         self._shows_readout = length(step.twists[1, :3]) > _TELLING_SIGMAS * (rate_noise + bias_sigma)
         for camera, mount in enumerate(self.mounts):
-            T_end_start, jacobian, mount.twist = camera_motion(
-                mount.T_imu_camera, mount.delay_s, step.T_start_end, step.twists, step.motion_jacobian
-            )
-            if not shows_delay:
-                jacobian[:, -1] = 0
+            T_end_start, jacobian = mount.motion(step)
             move_features(self.features, camera, T_end_start, jacobian, self._mean, F)
         if length(step.twists[0, 3:]) < _STILL_M_S:
             F[1][:, :2, 2] = 0
@@ -144,6 +140,14 @@ class Filter:
         """Use rows of `depth.find_depths`, from points that were moved through `age_s` of the filter's own motion."""
         use_depths(self.features, slots, found, self.speed_sigma * age_s, self._mean, self.P)
         self._apply_correction()
+
+    def _steady_turn_rates(self, rates: Array, noise: float) -> None:
+        """A change of turn rate shows a camera's delay, so one that is only the gyro's noise must not be passed on."""
+        if self._turn_rate is not None:
+            rates[0] = self._turn_rate
+        if length(rates[1] - rates[0]) < _TELLING_SIGMAS * noise:
+            rates[1] = rates[0]
+        self._turn_rate = rates[1]
 
     def _sight(self, camera: int, view: View) -> Sight:
         mount, readout = self.mounts[camera], INERTIAL_SIZE + MOUNT_SIZE * (camera + 1) - 1

@@ -5,12 +5,13 @@ import numpy as np
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.geometry import exp_rotation, inverse, transform
 from compslam_ros.core.jit import kernel
-from compslam_ros.vtio.inertial import INERTIAL_SIZE
+from compslam_ros.vtio.inertial import INERTIAL_SIZE, Step
 
 POSE_ERRORS = 4
-"""A turn of the camera about its own axes, and its delay. Then come a turn and a shift of its scans, and its readout."""
+"""A turn of the camera about its own axes, and its delay. A turn and a shift of its scans follow, then its readout."""
 MOUNT_SIGMAS = (0.006, 0.006, 0.006, 0.01, 0.003, 0.003, 0.003, 0.002, 0.002, 0.002, 0.01)
 MOUNT_SIZE = len(MOUNT_SIGMAS)
+_SHORT_DELAY_S, _LONGEST_WAIT_S = 0.004, 0.15
 
 
 class Mount:
@@ -18,6 +19,8 @@ class Mount:
         self.T_imu_camera = self._T_imu_given = T_imu_camera
         self.delay_s = 0.0
         """From an image's stamp to its exposure, on the IMU's clock."""
+        self.waited_s = self.next_wait_s = 0.0
+        """How much of the delay the steps to the last and the next image wait out. The rest is extrapolated."""
         self.readout_s = 0.0
         """Of a rolling shutter."""
         self.twist = np.zeros(6)
@@ -30,10 +33,22 @@ class Mount:
         self.delay_s += error[3]
         self.readout_s += error[MOUNT_SIZE - 1]
 
+    def worthwhile_wait_s(self) -> float:
+        """Extrapolating a long delay would miss the curves of a gait, and with them the scale."""
+        return min(max(self.delay_s, -_LONGEST_WAIT_S), _LONGEST_WAIT_S) if abs(self.delay_s) > _SHORT_DELAY_S else 0.0
+
+    def motion(self, step: Step) -> tuple[Array, Array]:
+        """As `camera_motion`, from the last image's exposure to the next one's."""
+        delays_s, self.waited_s = (self.delay_s - self.waited_s, self.delay_s - self.next_wait_s), self.next_wait_s
+        T_end_start, jacobian, self.twist = camera_motion(
+            self.T_imu_camera, delays_s, step.T_start_end, step.twists, step.motion_jacobian
+        )
+        return T_end_start, jacobian
+
     def for_scans(self, turn_rate: Array, velocity: Array) -> Array:
         """`T_camera_imu` for LiDAR points: from the IMU, moving like this at a stamp, to the exposing camera."""
         twist = np.concatenate((turn_rate, velocity))
-        return self._T_camera_given @ inverse(_at_exposure(self._T_imu_given, self.delay_s, twist))
+        return self._T_camera_given @ inverse(_at_exposure(self._T_imu_given, self.delay_s - self.waited_s, twist))
 
 
 @kernel
@@ -62,13 +77,14 @@ def _at_exposure(T_imu_camera: Array, delay_s: float, twist: Array) -> Array:
 
 @kernel
 def camera_motion(
-    T_imu_camera: Array, delay_s: float, T_start_end: Array, twists: Array, by_inertial: Array
+    T_imu_camera: Array, delays_s: tuple[float, float], T_start_end: Array, twists: Array, by_inertial: Array
 ) -> tuple[Array, Array, Array]:
     """Over a `Step`: a camera's `T_end_start`, the Jacobian of (psi, tau) by inertial and mount errors, its last twist.
 
     Psi and tau move a point, in the camera's frame at the end, by `cross(R_end_start @ point_start, psi) + tau`.
     """
-    first, last = _at_exposure(T_imu_camera, delay_s, twists[0]), _at_exposure(T_imu_camera, delay_s, twists[1])
+    first = _at_exposure(T_imu_camera, delays_s[0], twists[0])
+    last = _at_exposure(T_imu_camera, delays_s[1], twists[1])
     T_end_imu = inverse(_product(T_start_end, last))
     T = _product(T_end_imu, first)
     # The camera's own turn rate and velocity at either end.

@@ -69,7 +69,7 @@ class Odometer:
         )
 
     def look(self, channel: Channel, image: Image) -> None:
-        filter_, stamp_ns, last_ns = self.filter, image.stamp_ns, channel.stamp_ns
+        filter_, stamp_ns, last_ns = self.filter, self.stamp_ns, channel.stamp_ns
         if last_ns is not None and (stamp_ns <= last_ns or (channel.view.repeats(image.pixels) and self._is_moving())):
             return
         channel.view.load(image.pixels, after_pause=last_ns is not None and stamp_ns - last_ns > _PAUSE_NS)

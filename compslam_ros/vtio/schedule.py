@@ -1,6 +1,7 @@
 """When the filter steps: at each image once the IMU has reached it, and on the IMU alone while no image comes."""
 
 from bisect import insort
+from typing import NamedTuple
 
 from compslam_ros.core.measurements import NS_PER_S, Image
 
@@ -10,11 +11,18 @@ _COAST_STEP_NS = 50_000_000
 _LONGEST_LAG_NS, _LONGEST_GAP_NS = NS_PER_S, 2 * NS_PER_S
 
 
+class Shot(NamedTuple):
+    stamp_ns: int
+    """Of the step: the image's own, put off by `wait_s`."""
+    image: Image | None
+    wait_s: float = 0.0
+
+
 class Schedule:
     def __init__(self, lead_in_ns: int) -> None:
         """The first step needs `lead_in_ns` of IMU samples before it."""
         self._lead_in_ns = lead_in_ns
-        self._waiting: list[Image] = []
+        self._waiting: list[Shot] = []
         self._begin_ns: int | None = None
         self._imu_ns = self._image_ns = 0
         self._stepped_ns: int | None = None
@@ -27,15 +35,15 @@ class Schedule:
         self._imu_ns = max(self._imu_ns, stamp_ns)
         self._imu_lag_ns = min(max(self._image_ns - stamp_ns, self._imu_lag_ns * 199 // 200), _LONGEST_LAG_NS)
 
-    def add(self, image: Image) -> None:
+    def add(self, image: Image, wait_s: float) -> None:
+        stamp_ns = image.stamp_ns + round(wait_s * NS_PER_S)
         # An image far ahead of the IMU is on another clock, or the IMU is dead.
-        if self._begin_ns is not None and self._begin_ns <= image.stamp_ns <= self._imu_ns + _LONGEST_GAP_NS:
-            self._image_ns = image.stamp_ns
-            insort(self._waiting, image, key=lambda waiting: waiting.stamp_ns)
-            self._image_lag_ns = min(max(self._imu_ns - image.stamp_ns, self._image_lag_ns * 9 // 10), _LONGEST_LAG_NS)
+        if self._begin_ns is not None and self._begin_ns <= stamp_ns <= self._imu_ns + _LONGEST_GAP_NS:
+            self._image_ns = stamp_ns
+            insort(self._waiting, Shot(stamp_ns, image, wait_s), key=lambda waiting: waiting.stamp_ns)
+            self._image_lag_ns = min(max(self._imu_ns - stamp_ns, self._image_lag_ns * 9 // 10), _LONGEST_LAG_NS)
 
-    def next_due(self) -> tuple[int, Image | None] | None:
-        """A stamp to step to, with its image if there is one."""
+    def next_due(self) -> Shot | None:
         if self._waiting:
             stamp_ns = self._waiting[0].stamp_ns
             is_imu_gone = self._image_ns - stamp_ns >= _IMU_PATIENCE_NS + self._imu_lag_ns
@@ -43,8 +51,8 @@ class Schedule:
             if stamp_ns > self._imu_ns and not is_imu_gone:
                 return None
             self._stepped_ns = max(self._stepped_ns or stamp_ns, stamp_ns)
-            return stamp_ns, self._waiting.pop(0)
+            return self._waiting.pop(0)
         if self._stepped_ns is not None and self._imu_ns - self._stepped_ns > _IMAGE_PATIENCE_NS + self._image_lag_ns:
             self._stepped_ns = max(self._stepped_ns + _COAST_STEP_NS, self._imu_ns - _LONGEST_GAP_NS)
-            return self._stepped_ns, None
+            return Shot(self._stepped_ns, None)
         return None

@@ -46,7 +46,8 @@ class Vtio:
                 self._imu.add(measurement)
                 self._schedule.note_imu(measurement.stamp_ns)
         elif isinstance(measurement, Image) and measurement.camera in self._channels:
-            self._schedule.add(measurement)
+            camera, odometer = self._channels[measurement.camera].index, self.odometer
+            self._schedule.add(measurement, odometer.filter.mounts[camera].worthwhile_wait_s() if odometer else 0.0)
         elif isinstance(measurement, Scan) and self._uses_depth:
             self._scans.append(measurement)
         estimates = []
@@ -70,7 +71,7 @@ class Vtio:
             return None
         return draw(channel, self.odometer.filter)
 
-    def _step(self, stamp_ns: int, image: Image | None) -> list[PoseEstimate]:
+    def _step(self, stamp_ns: int, image: Image | None, wait_s: float) -> list[PoseEstimate]:
         if self.odometer is None:
             self.odometer = Odometer(
                 self._settings, self._rig, [*self._channels.values()], self._imu, self._scans, stamp_ns
@@ -79,9 +80,13 @@ class Vtio:
         if self._newest_ns - stamp_ns > _LATEST_IMAGE_NS:
             return []
         odometer = self.odometer
-        odometer.predict(stamp_ns)
-        if image is not None:
-            odometer.look(self._channels[image.camera], image)
+        if image is None:
+            odometer.predict(stamp_ns)
+        else:
+            channel = self._channels[image.camera]
+            odometer.filter.mounts[channel.index].next_wait_s = wait_s
+            odometer.predict(stamp_ns)
+            odometer.look(channel, image)
         if stamp_ns <= self._newest_ns:
             return []
         self._newest_ns = self._events.now_ns = stamp_ns

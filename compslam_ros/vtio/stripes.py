@@ -36,7 +36,7 @@ class Stripes:
 
     def relearn(self) -> None:
         """A shutter recalibrates the sensor, which changes the pattern."""
-        self._frames = min(self._frames, _MEMORY_FRAMES // 10)
+        self._frames = min(self._frames, 1)
 
 
 @kernel
