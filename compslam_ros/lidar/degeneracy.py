@@ -8,6 +8,8 @@ from compslam_ros.core.arrays import Array
 from compslam_ros.core.jit import kernel
 from compslam_ros.lidar.features import NORMAL, POINT
 
+_BARE_SHARE = 0.02
+
 
 @dataclass(frozen=True, slots=True)
 class Observability:
@@ -31,6 +33,11 @@ class Observability:
     @property
     def is_complete(self) -> bool:
         return not self.weak.any()
+
+    @property
+    def is_faint(self) -> bool:
+        """Whether some motion barely shows, as in a passage whose walls are nearly smooth."""
+        return bool(self.shares.min() < _BARE_SHARE)
 
     def without_least_translation(self) -> "Observability":
         weak = self.weak.copy()

@@ -8,7 +8,7 @@ from compslam_ros.core.geometry import exp_rotation, length, leveling_rotation, 
 _LARGEST_NUDGE = 0.002
 _LARGEST_OFFSET = np.radians(3.0)
 _LEAST_TOLERANCE = 0.001
-_MEMORY_SCANS = 100
+_LASTING_GAIN, _PROMPT_GAIN = 0.01, 0.1
 _MAP_GAIN = 0.5
 
 
@@ -36,12 +36,14 @@ class MapLeveler:
     def __init__(self) -> None:
         self._offset, self._drift, self._least_variance = np.zeros(3), np.zeros(3), np.inf
 
-    def level(self, T_map_base: Array, up_in_base: Array, tilt_variance: float) -> Array:
+    def level(self, T_map_base: Array, up_in_base: Array, tilt_variance: float, is_firm: bool) -> Array:
+        """Where the walls hold the map firmly, it is truer than the IMU over the next half minute."""
         tilt = tilt_of(T_map_base, up_in_base)
         if tilt_variance < self._least_variance:
             self._offset += (1 - tilt_variance / self._least_variance) * (tilt - self._offset)
             self._least_variance = tilt_variance
-        self._drift += (tilt - self._offset - self._drift) * self._least_variance / tilt_variance / _MEMORY_SCANS
+        gain = (_LASTING_GAIN if is_firm else _PROMPT_GAIN) * self._least_variance / tilt_variance
+        self._drift += gain * (tilt - self._offset - self._drift)
         excess = self._drift - _clipped(self._drift, _LEAST_TOLERANCE + self._least_variance**0.5)
         return nudged(T_map_base, _MAP_GAIN * excess)
 

@@ -135,7 +135,7 @@ class LidarMapping:
 
     def _upright(self, latest: MappingOutput) -> MappingOutput:
         """The last output, after a map that began badly tilted has been turned level. A given map stays as it is."""
-        T_level_map = self._leveler and self._leveler.gross_tilt(latest.estimate.T_world_base[:3, 3])
+        T_level_map = self._leveler.gross_tilt(latest.estimate.T_world_base[:3, 3]) if self._leveler else None
         if T_level_map is None or not self._may_turn:
             return latest
         tilt_deg = np.degrees(rotation_angle(T_level_map))
@@ -163,7 +163,8 @@ class LidarMapping:
             T_map_base, self._seen, self._is_unsure = result.T_map_base, result.observability, not result.converged
             self._misses = 0 if result.converged else self._misses + 1
         if self._leveler and self._extend and odometry is not None and odometry.covariance is not None:
-            T_map_base = self._leveler.level(T_map_base, odometry.T_world_base[2, :3], odometry.covariance[3, 3])
+            up, tilt_variance = odometry.T_world_base[2, :3], odometry.covariance[3, 3]
+            T_map_base = self._leveler.level(T_map_base, up, tilt_variance, is_firm=not self._seen.is_faint)
         # A scan that does not fit would double the walls. But if none has fitted for long, this must be new ground.
         fits = not 0 < self._misses <= _MOST_MISSES
         is_new_view = self._insertions < _SCANS_AT_START or has_moved(self._inserted_at, T_map_base)

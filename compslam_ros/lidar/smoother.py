@@ -13,7 +13,7 @@ from compslam_ros.core.imu import ImuWindow
 from compslam_ros.core.measurements import GRAVITY
 from compslam_ros.core.settings.motion import ImuSettings
 
-# GTSAM 4.2, the last release for Python 3.10, names these two differently.
+# GTSAM 4.2, the last release for Python 3.10, keeps its smoothers elsewhere and names this factor differently.
 _smoothers = import_module("gtsam" if hasattr(gtsam, "IncrementalFixedLagSmoother") else "gtsam_unstable")
 _AttitudeFactor = getattr(gtsam, "AttitudeFactorPose3" if _smoothers is gtsam else "Pose3AttitudeFactor")
 
@@ -38,6 +38,15 @@ class InertialState:
     up: Array
     bias: Array
     """Gyro, then accel."""
+
+
+def _timestamps(keys: tuple[int, ...], time_s: float) -> object:
+    if _smoothers is gtsam:
+        return dict.fromkeys(keys, time_s)
+    timestamps = _smoothers.FixedLagSmootherKeyTimestampMap()
+    for key in keys:
+        timestamps.insert((key, time_s))
+    return timestamps
 
 
 class Smoother:
@@ -107,7 +116,8 @@ class Smoother:
 
     def _marginal(self, key: int) -> Array:
         try:
-            return self._smoother.marginalCovariance(key)
+            # GTSAM 4.2 gives marginals only through a copy of the solver.
+            return (self._smoother if _smoothers is gtsam else self._smoother.getISAM2()).marginalCovariance(key)
         except (RuntimeError, IndexError) as error:
             raise SmootherFailure from error
 
@@ -144,9 +154,9 @@ class Smoother:
         self._factors = []
         values.insert(X(k), self._pose)
         values.insert(V(k), self._velocity)
-        values.insert(B(k), self._bias)
+        values.insert(B(k), constant_bias=self._bias)  # by name, it is spared a trial of forty overloads
         try:
-            self._smoother.update(graph, values, dict.fromkeys((X(k), V(k), B(k)), self._time_s))
+            self._smoother.update(graph, values, _timestamps((X(k), V(k), B(k)), self._time_s))
             estimate = self._smoother.calculateEstimate()
         except (RuntimeError, IndexError) as error:
             raise SmootherFailure from error
