@@ -10,7 +10,7 @@ from compslam_ros.vtio.depth import DepthImage, find_depths
 from compslam_ros.vtio.features import FREE
 from compslam_ros.vtio.filter import Filter
 from compslam_ros.vtio.lens import project_all, unproject_all
-from compslam_ros.vtio.testimony import Testimony, Verdict
+from compslam_ros.vtio.testimony import LEAST_MATCHES, VETERAN_HITS, Testimony, Verdict
 from compslam_ros.vtio.tracking import CHANGED, MISPLACED
 from compslam_ros.vtio.view import View, spread_out
 
@@ -50,9 +50,12 @@ class Channel:
             return 0
         slots = filter_.slots_of(self.index)
         pixels = np.nan_to_num(project_all(self.view.lens, filter_.points[slots])).clip(0, 1e4)
-        slots = slots[self._attached.strikes(pixels) >= 2]
-        filter_.drop(slots)
-        return int(np.count_nonzero(filter_.features.hits[slots] > 2))
+        is_attached, is_proven = self._attached.strikes(pixels) >= 2, filter_.features.hits[slots] >= VETERAN_HITS
+        # Where a turn cancels the travel, a part of the scene stands still too; but then all the features agree.
+        if self._testimony.is_calm and np.count_nonzero(is_proven & ~is_attached) >= LEAST_MATCHES:
+            return 0
+        filter_.drop(slots[is_attached])
+        return int(np.count_nonzero(is_attached & (filter_.features.hits[slots] > 2)))
 
     def track(self, filter_: Filter) -> Verdict:
         """Update the filter by the loaded image."""

@@ -19,7 +19,7 @@ from compslam_ros.vtio.inertial import (
     InertialState,
     integrate,
 )
-from compslam_ros.vtio.mount import MOUNT_SIGMAS, MOUNT_SIZE, Mount
+from compslam_ros.vtio.mount import MOUNT_SIGMAS, MOUNT_SIZE, POSE_ERRORS, Mount
 from compslam_ros.vtio.ranging import use_depths
 from compslam_ros.vtio.shutter import Shutter
 from compslam_ros.vtio.tracking import WORN, Sight, renew_patches, track
@@ -30,6 +30,8 @@ _LEAST_INVERSE_DEPTH = 0.1
 _GUESS_SIGMA, _FIRST_SCALE_SIGMA = 1.5, 0.5
 """Relative errors of a guessed inverse depth: its own, and what the very first features share."""
 _TELLING_SIGMAS = 3.0
+_DELAY_WALK = 1e-3
+"""In s/sqrt(s). Clocks drift, and the gyro's noise would make the filter sure of a delay too early."""
 _STILL_M_S = 0.02
 """A slower velocity is mostly noise, from which the features must not learn their depths."""
 
@@ -42,6 +44,7 @@ class Filter:
         self.mounts = [Mount(T_imu_camera) for T_imu_camera in T_imu_cameras]
         self._bias_walk = np.repeat([imu.gyro_bias_walk, imu.accel_bias_walk], 3) ** 2
         self._rig_size = INERTIAL_SIZE + MOUNT_SIZE * len(self.mounts) + DRIFT_SIZE
+        self._delays = slice(INERTIAL_SIZE + POSE_ERRORS - 1, self._rig_size - DRIFT_SIZE, MOUNT_SIZE)
         self._drift = Drift(self._rig_size - DRIFT_SIZE)
         # The rig's part of the mean gathers one update's corrections, and is zero between updates.
         self._mean = np.zeros(self._rig_size + 3 * slots)
@@ -95,6 +98,7 @@ class Filter:
         imu_variances = np.array([gyro_noise**2 / duration_s] * 3 + [accel_noise**2 / duration_s] * 3)
         kalman.propagate(self.P, *F, imu_variances, self._scratch)
         self._variances[BIASES] += self._bias_walk * duration_s
+        self._variances[self._delays] += _DELAY_WALK**2 * duration_s
         add_feature_noise(self._mean, self.P, self._rig_size, length(step.T_start_end[:3, 3]), duration_s)
 
     def update(self, camera: int, slots: Array, view: View, noise_px: float) -> Array:

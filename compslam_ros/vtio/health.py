@@ -14,7 +14,6 @@ from compslam_ros.vtio.inertial import ATTITUDE, POSITION
 from compslam_ros.vtio.testimony import LEAST_MATCHES, Verdict
 
 _PROBATION_NS, _DISPUTE_NS, _LONGEST_DISPUTE_NS = 300_000_000, 140_000_000, NS_PER_S
-_MISLEADING_SHARE = 0.25
 _LOST_TILT_RAD = 0.15
 _WINDOW_NS, _SAMPLE_NS = NS_PER_S, 100_000_000
 _GRACE_NS = 2 * NS_PER_S
@@ -56,8 +55,10 @@ class Health:
             self._disputed_ns += elapsed_ns * (stamp_ns - self._seen_ns > _DISPUTE_NS)
 
     def note_attached(self, count: int) -> None:
-        """So many proven features have turned out to move with the camera."""
-        self._is_misled |= count >= _MISLEADING_SHARE * len(self._filter.points)
+        """So many proven features were dropped for moving with the camera. A majority had its way."""
+        if count >= 2 * LEAST_MATCHES:
+            features = self._filter.features
+            self._is_misled |= bool(count > np.count_nonzero(features.hits[features.camera != FREE] > 2))
 
     def doubt(self, stamp_ns: int) -> str:
         """Why the estimate is not to be used, or nothing."""

@@ -8,7 +8,7 @@ from compslam_ros.vtio.features import FREE, Features
 from compslam_ros.vtio.tracking import GONE, MISPLACED, WORN
 
 LEAST_MATCHES = 4
-_VETERAN_HITS = 6
+VETERAN_HITS = 6
 _USUAL_MISPLACED_SHARE, _STRAINED_LENIENCY, _MOST_LENIENCY = 0.15, 3.0, 8.0
 _RANGED_FORGETTING, _LOSS_FORGETTING = 0.97, 0.85
 
@@ -27,6 +27,10 @@ class Testimony:
         """Features that were lately given up for being out of place."""
         self._ranged_balance = 0.0
         """Recent matches less recent failures, of the features with a LiDAR depth."""
+
+    @property
+    def is_calm(self) -> bool:
+        return self.leniency == 1 and self._losses < LEAST_MATCHES / 2
 
     def hear(self, features: Features, slots: Array, outcomes: Array) -> Verdict:
         matched, veterans, misplaced, lost, ranged_balance = _tally(features, slots, outcomes)
@@ -51,7 +55,7 @@ def _tally(features: Features, slots: Array, outcomes: Array) -> tuple[int, int,
     for k, slot in enumerate(slots):
         is_matched = outcomes[k] <= WORN
         matched += is_matched and features.hits[slot] > 1
-        veterans += is_matched and features.hits[slot] >= _VETERAN_HITS
+        veterans += is_matched and features.hits[slot] >= VETERAN_HITS
         misplaced += outcomes[k] == MISPLACED
         lost += outcomes[k] == MISPLACED and features.camera[slot] == FREE
         if features.has_lidar_depth[slot] and outcomes[k] != GONE:

@@ -79,7 +79,7 @@ def test_it_learns_a_camera_s_delay_and_the_turn_of_its_mount(walk, measurements
 def test_a_long_delay_is_waited_out_and_the_poses_are_on_the_imu_s_clock(walk, measurements):
     late = during(measurements, Image, 0, 99, lambda image: replace(image, stamp_ns=image.stamp_ns + 30_000_000))
     run = Run(replace(walk, has_lidar=False), late)
-    assert run.times_s[run.between(6)] % 0.05 == pytest.approx(0.012, abs=0.002)
+    assert run.times_s[run.between(10)] % 0.05 == pytest.approx(0.012, abs=0.002)
     assert run.error_m(4) < 0.15
 
 
