@@ -6,6 +6,7 @@ import numpy as np
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.geometry import exp_rotation
+from compslam_ros.core.imu_screen import ImuScreen
 from compslam_ros.core.jit import kernel
 from compslam_ros.core.measurements import NS_PER_S, ImuSample
 
@@ -42,11 +43,13 @@ class ImuBuffer:
         self._stamps_ns = np.zeros(_CAPACITY, np.int64)
         self._readings = np.zeros((_CAPACITY, 6))
         self._count, self._peaks = 0, np.array(_LEAST_CLIPPED)
+        self._screen = ImuScreen()
         self.newest_ns: int | None = None
 
-    def add(self, sample: ImuSample) -> None:
-        if self.newest_ns is not None and sample.stamp_ns <= self.newest_ns:
-            return
+    def add(self, sample: ImuSample) -> bool:
+        """Returns whether the sample was taken."""
+        if (self.newest_ns is not None and sample.stamp_ns <= self.newest_ns) or not self._screen.passes(sample):
+            return False
         if self._count == _CAPACITY:
             self._count //= 2
             self._stamps_ns[: self._count] = self._stamps_ns[self._count :]
@@ -55,6 +58,7 @@ class ImuBuffer:
         self._readings[self._count, :3] = sample.gyro
         self._readings[self._count, 3:] = sample.accel
         self._count += 1
+        return True
 
     def window(self, start_ns: int, end_ns: int) -> ImuWindow | None:
         """None until there are two samples. Beyond the first and the last sample, their values hold."""

@@ -6,9 +6,14 @@ import numpy as np
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.jit import kernel
-from compslam_ros.lidar.features import NORMAL, POINT
+from compslam_ros.lidar.features import NORMAL, POINT, SOURCE, VARIANCE
 
 _BARE_SHARE = 0.02
+_PIPE_RATIO = 4
+"""Patches lean around a pipe's curve and fake a hold on roll. So beside a weak translation, rotations need more."""
+_FACING_COSINE = 0.5
+_THICK_M = 0.05
+"""A patch as thick as this may be a corner, whose normal is chance, so it counts for half."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,9 +69,11 @@ def describe_fallback(seen: Observability, source: str) -> str:
     return f"the LiDAR cannot observe {weak}, which {source} fills in"
 
 
-def assess(matches: Array, T_map_base: Array, threshold: float, vetoed_axes: Array | None = None) -> Observability:
-    """`vetoed_axes` flags those of the six base axes that someone else declares unobservable."""
-    hessian, displacement = _unit_hessian(matches, T_map_base)
+def assess(
+    matches: Array, grazing: Array, T_map_base: Array, threshold: float, vetoed_axes: Array | None
+) -> Observability:
+    """`grazing` flags points, and `vetoed_axes` those of the six base axes that someone else declares unobservable."""
+    hessian, displacement = _unit_hessian(matches, grazing, T_map_base)
     if vetoed_axes is not None:
         hessian[vetoed_axes], hessian[:, vetoed_axes] = 0, 0
     shares, axes = np.empty(6), np.zeros((6, 6))
@@ -79,25 +86,34 @@ def assess(matches: Array, T_map_base: Array, threshold: float, vetoed_axes: Arr
     whiten = spread_axes / np.sqrt(np.maximum(spreads, 1e-9))
     shares[3:], whitened_axes = np.linalg.eigh(whiten.T @ rotational @ whiten)
     weak = shares < threshold
+    if weak[0]:
+        weak[3:] = shares[3:] < _PIPE_RATIO * threshold
     axes[3:, 3:] = np.linalg.qr(whiten @ whitened_axes)[0] if weak[3] else np.eye(3)
     return Observability(shares, axes, weak)
 
 
 @kernel
-def _unit_hessian(matches: Array, T: Array) -> tuple[Array, Array]:
+def _unit_hessian(matches: Array, grazing: Array, T: Array) -> tuple[Array, Array]:
     """The mean of J J^T over the matches, and the mean square of the points' displacement under a rotation."""
     hessian, displacement, J = np.zeros((6, 6)), np.zeros((3, 3)), np.empty(6)
+    total = 1e-9
     for n in range(len(matches)):
         x, y, z = matches[n, POINT], matches[n, POINT + 1], matches[n, POINT + 2]
         for i in range(3):
             J[i] = T[0, i] * matches[n, NORMAL] + T[1, i] * matches[n, NORMAL + 1] + T[2, i] * matches[n, NORMAL + 2]
+        # Down a corridor, rings and columns lie metres apart, and two of them span a plane that seems to block it.
+        is_facing = (J[0] * x + J[1] * y + J[2] * z) ** 2 > _FACING_COSINE**2 * (x * x + y * y + z * z)
+        if is_facing and grazing[int(matches[n, SOURCE])]:
+            continue
+        weight = 1 / (1 + matches[n, VARIANCE] / _THICK_M**2)
+        total += weight
         J[3], J[4], J[5] = y * J[2] - z * J[1], z * J[0] - x * J[2], x * J[1] - y * J[0]
         for i in range(6):
             for j in range(6):
-                hessian[i, j] += J[i] * J[j]
+                hessian[i, j] += weight * J[i] * J[j]
         lever = (x, y, z)
         for i in range(3):
-            displacement[i, i] += x * x + y * y + z * z
+            displacement[i, i] += weight * (x * x + y * y + z * z)
             for j in range(3):
-                displacement[i, j] -= lever[i] * lever[j]
-    return hessian / len(matches), displacement / len(matches)
+                displacement[i, j] -= weight * lever[i] * lever[j]
+    return hessian / total, displacement / total

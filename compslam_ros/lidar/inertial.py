@@ -26,7 +26,7 @@ _FAULTS = {
 _REST_S = 0.5
 _REST_DISTANCE_M, _REST_ANGLE = 0.006, 0.004
 _CONFLICT_M_S, _CONFLICT_RAD_S, _CONFLICT_SHARE = 0.4, 0.3, 0.1
-_LASTING_CONFLICT, _HOPELESS_CONFLICT = 3, 20
+_LASTING_CONFLICT, _HOPELESS_CONFLICT = 4, 40
 _STEADY_SIGMA, _SIGMA_LIFETIME_S = 0.03, 1.0
 
 
@@ -69,11 +69,13 @@ class InertialModel:
         return self._mount.T_base_imu[:3, :3] @ self._state.up if self._state and self.twist is not None else None
 
     def predict(self, start_ns: int, end_ns: int, twist: Array) -> tuple[Motion, Sweep] | None:
-        """None if the IMU fails in between. Until the smoother runs, `twist` gives the velocity."""
+        """None if the IMU fails in between. Until the smoother runs, or in a conflict, `twist` gives the velocity."""
         window = self._window(start_ns, end_ns)
         if window is None or window.fault:
             return None
         poses, _ = _reckon(window, self._state or self._first_state(window, twist))
+        if self.is_in_conflict:
+            poses[:, :3, 3] = np.outer(window.times_s, (self._mount.to_imu @ twist)[:3])
         sweep = Sweep(window.times_s, self._in_base(poses))
         duration_s, velocity_sigma = window.times_s[-1], self.velocity_sigma
         if window.is_accel_clipped:
@@ -130,7 +132,8 @@ class InertialModel:
             trust_gyro, trust_accel = self._agreement(step, T_start_end, reckoned, window.times_s[-1])
             if trust_gyro and step.is_by_lidar:
                 self._mount.learn(step.T_start_end, reckoned, smoother.state.bias[:3], window)
-        self._conflicts = 0 if window.fault or trust_accel else self._conflicts + 1
+        # Each conflict resets the velocity, so a lying IMU may pass every second step. Hence up by two, down by one.
+        self._conflicts = max(self._conflicts - 1, 0) if window.fault or trust_accel else self._conflicts + 2
         if self._conflicts > _HOPELESS_CONFLICT:
             raise SmootherFailure
         fault = window.fault or ("conflict" if self._conflicts >= _LASTING_CONFLICT else "")

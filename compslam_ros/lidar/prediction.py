@@ -19,6 +19,7 @@ _GYRO_TURN_NOISE, _PRIOR_TURN_NOISE, _BLIND_TURN_NOISE = 3e-4, 5e-3, 5e-2
 _REGISTRATION_COVARIANCE = np.diag(np.repeat([0.003**2, 0.0005**2], 3))
 _UNAIDED_ERROR_RATIO = 10
 """How much worse a registration is whose scan no gyro has deskewed."""
+_FAINT_NOISE_M = 0.02
 _SURPRISING_ACCEL = 2.0
 _LONGEST_COAST_S = 1.0
 _STEPS_TO_FIND_VELOCITY = 3
@@ -34,13 +35,8 @@ class Prediction:
     """Whether the error may well exceed a map cell at the far points."""
     by_gyro: bool = False
     sweep: Sweep | None = None
-
-    @property
-    def leeway_m(self) -> float:
-        """How far off the translation can be, where a prior and the IMU both vouch for it."""
-        if not self.by_gyro or self.motion.source == IMU:
-            return np.inf
-        return 3 * (self.motion.noise_m + self.motion.drift_m)
+    leeway_m: float = np.inf
+    """How far off the translation can be, where that is known."""
 
     def filler(self, seen: Observability) -> str:
         """What gives the weak directions."""
@@ -51,6 +47,7 @@ class Predictor:
     def __init__(self, priors: PriorSelector, inertial: InertialModel | None = None) -> None:
         self._priors, self._inertial = priors, inertial
         self._middle_ns, self._T_middle_end, self._steps = 0, np.eye(4), 0
+        self._was_weak = False
         self.twist = np.zeros(6)
         """The mean over the last step."""
 
@@ -63,8 +60,10 @@ class Predictor:
                 # Over one scan, a gyro knows the turn better than any prior that must be interpolated to its stamp.
                 motion.T_start_end[:3, :3] = by_imu.T_start_end[:3, :3]
             motion = motion or by_imu
-            is_rough = motion.noise_m + motion.drift_m > 0.05
-            return Prediction(start_ns, end_ns, motion, _GYRO_TURN_NOISE, is_rough, by_gyro=True, sweep=sweep)
+            sigma_m = motion.noise_m + motion.drift_m
+            # On its own, the IMU overrules the LiDAR only in a direction that it has been carrying already.
+            leeway_m = 3 * sigma_m + (0 if motion is not by_imu else _FAINT_NOISE_M if self._was_weak else np.inf)
+            return Prediction(start_ns, end_ns, motion, _GYRO_TURN_NOISE, sigma_m > 0.05, True, sweep, leeway_m)
         if motion is not None:
             return Prediction(start_ns, end_ns, motion, _PRIOR_TURN_NOISE, is_rough=True)
         duration_s = (end_ns - start_ns) / NS_PER_S
@@ -90,6 +89,7 @@ class Predictor:
 
     def correct(self, prediction: Prediction, T_start_end: Array, seen: Observability, scan: Scan | None) -> None:
         """Take the step as it turned out. `scan` is the one that was deskewed with this prediction."""
+        self._was_weak = 0 < seen.weak_translations < 3
         if seen.is_complete:
             self._priors.learn(T_start_end)
         # A registration really fixes the middle of a sweep; its end holds half a sweep of our own velocity. Taking

@@ -10,6 +10,7 @@ from compslam_ros.core.jit import kernel
 from compslam_ros.core.settings.motion import FallbackSettings
 from compslam_ros.lidar.degeneracy import BLIND, Observability, assess
 from compslam_ros.lidar.features import NORMAL, OFFSET, POINT, VARIANCE, match_features
+from compslam_ros.lidar.sky import grazing_flags
 from compslam_ros.lidar.voxel_map import LEVELS, VoxelMap
 
 FEWEST_MATCHES = 30
@@ -34,7 +35,7 @@ class Registration:
 class Registrar:
     def __init__(self, settings: FallbackSettings, T_base_lidar: Array, point_budget: int) -> None:
         self._settings, self._point_budget = settings, point_budget
-        self._spin_axis = T_base_lidar[:3, 2].copy()
+        self._T_lidar_base, self._spin_axis = inverse(T_base_lidar), T_base_lidar[:3, 2].copy()
         self._veto: tuple[int, Array] | None = None
         self._was_weak = False
 
@@ -48,12 +49,14 @@ class Registrar:
         """
         if self._veto and abs(stamp_ns - self._veto[0]) > _VETO_LIFETIME_NS:
             self._veto = None
-        if len(points) > self._point_budget:
-            points = points[sample_far_first(points, self._point_budget)]
-        if not is_rough and (result := self._refine(points, voxels, guess, 0)).converged:
+        is_large = len(points) > self._point_budget
+        chosen = sample_far_first(points, self._point_budget) if is_large else np.arange(len(points))
+        points, grazing = points[chosen], grazing_flags(points, chosen, self._T_lidar_base)
+        if not is_rough and (result := self._refine(points, grazing, voxels, guess, 0)).converged:
             return result
         for level in range(LEVELS - 1, -1, -1):
-            result = self._refine(points, voxels, guess, level)
+            # To find its way the search needs every hint, and the finest level has the last word on what is seen.
+            result = self._refine(points, grazing & (level == 0), voxels, guess, level)
             guess = result.T_map_base
         return result
 
@@ -74,7 +77,7 @@ class Registrar:
         T_map_base = fit.T_map_base @ motion_matrix(seen.weak_projection() @ back)
         return replace(fit, T_map_base=orthonormalized(T_map_base), observability=seen)
 
-    def _refine(self, points: Array, voxels: VoxelMap, T_map_base: Array, level: int) -> Registration:
+    def _refine(self, points: Array, grazing: Array, voxels: VoxelMap, T_map_base: Array, level: int) -> Registration:
         edge_m = voxels.index.resolution_m * 2**level
         # Once weak, a direction must clear a higher bar, so that the verdict does not flap.
         threshold = self._settings.degeneracy_threshold * (1.5 if self._was_weak else 1)
@@ -82,7 +85,7 @@ class Registrar:
             matches = match_features(voxels.index, points, T_map_base, level, self._spin_axis)
             if len(matches) < FEWEST_MATCHES:
                 return Registration(T_map_base, np.zeros((6, 6)), BLIND, 0.0, False)
-            observability = assess(matches, T_map_base, threshold, self._veto[1] if self._veto else None)
+            observability = assess(matches, grazing, T_map_base, threshold, self._veto[1] if self._veto else None)
             seen = observability.axes[:, ~observability.weak]
             slack_m, total = (edge_m / 8 if level else 0.0), np.zeros(6)
             for _ in range(_STEPS_PER_ROUND):

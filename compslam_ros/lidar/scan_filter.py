@@ -10,10 +10,10 @@ from compslam_ros.core.geometry import interpolate, inverse
 from compslam_ros.core.jit import kernel
 from compslam_ros.core.measurements import Cloud, Scan
 from compslam_ros.core.settings.lidar import LidarSettings
+from compslam_ros.lidar.sky import PATCHES, patch_of
 from compslam_ros.lidar.voxel_map import first_slot, grid_key
 
 _TIME_SLOTS = 512
-_AZIMUTH_BINS, _ELEVATION_BINS = 160, 128
 _DUST_RANGE_M = 4.0
 _THICK_DUST_RANGE_M = 15.0
 _THICK_DUST_SHARE = 0.08
@@ -68,28 +68,27 @@ def _solid_returns(points: Array, min_range_m: float, max_range_m: float, thick_
     """Which returns are in range and not dust, and the share that is dust.
 
     Neighbouring rays pass a speck of dust and hit what is behind it, so dust is well short of the farthest return in
-    its patch of sky. So is the rim of a near object, which is why clear air is only tested close by.
+    its patch of sky. So is the rim of a near object, which is why clear air is only tested close by. In thick dust
+    the farthest return needs a second one to back it, since the other rays may have hit nothing.
     """
-    ranges, bins = np.empty(len(points), np.float32), np.empty(len(points), np.int32)
+    ranges, patches = np.empty(len(points), np.float32), np.empty(len(points), np.int32)
     for n in range(len(points)):
         x, y, z = points[n, 0], points[n, 1], points[n, 2]
         ranges[n] = np.sqrt(x * x + y * y + z * z) + np.float32(1e-6)
-        # Monotonic in the true angles, and much cheaper.
-        around = x / (abs(x) + abs(y) + np.float32(1e-6)) + np.float32(1)
-        around = np.float32(4) - around if y < 0 else around
-        column = np.int32(around * np.float32(_AZIMUTH_BINS / 4.001))
-        row = np.int32((z / ranges[n] + np.float32(1)) * np.float32(_ELEVATION_BINS / 2.001))
-        bins[n] = max(0, min(int(row * _AZIMUTH_BINS + column), _AZIMUTH_BINS * _ELEVATION_BINS - 1))
-    farthest = np.zeros(_AZIMUTH_BINS * _ELEVATION_BINS, np.float32)
+        patches[n] = patch_of(x, y, z, ranges[n])
+    farthest, runner_up = np.zeros(PATCHES, np.float32), np.zeros(PATCHES, np.float32)
     for n in range(len(points)):
-        farthest[np.uint32(bins[n])] = max(farthest[np.uint32(bins[n])], ranges[n])
+        patch = np.uint32(patches[n])
+        runner_up[patch] = max(runner_up[patch], min(farthest[patch], ranges[n]))
+        farthest[patch] = max(farthest[patch], ranges[n])
 
     keep, dust_share = np.empty(len(points), np.bool_), 0.0
-    for reach_m, shortfall in ((_DUST_RANGE_M, 0.8), (_THICK_DUST_RANGE_M, 0.94)):
+    for reach_m, shortfall, backing in ((_DUST_RANGE_M, 0.8, 0.0), (_THICK_DUST_RANGE_M, 0.94, 0.96)):
         dust = 0
         for n in range(len(points)):
-            in_range = (ranges[n] >= min_range_m) & (ranges[n] <= max_range_m)
-            is_dust = (ranges[n] < reach_m) & (ranges[n] < shortfall * farthest[np.uint32(bins[n])] - 0.04)
+            patch, in_range = np.uint32(patches[n]), (ranges[n] >= min_range_m) & (ranges[n] <= max_range_m)
+            is_short = ranges[n] < shortfall * farthest[patch] - 0.04
+            is_dust = (ranges[n] < reach_m) & (is_short | (runner_up[patch] < backing * ranges[n]))
             keep[n] = in_range & (not is_dust)
             dust += in_range & is_dust
         dust_share = dust_share or dust / max(len(points), 1)

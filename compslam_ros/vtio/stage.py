@@ -13,7 +13,6 @@ from compslam_ros.core.rig import Rig
 from compslam_ros.core.settings import Settings
 from compslam_ros.vtio.channel import Channel
 from compslam_ros.vtio.drawing import draw
-from compslam_ros.vtio.imu_screen import ImuScreen
 from compslam_ros.vtio.odometer import Odometer
 from compslam_ros.vtio.schedule import Schedule
 from compslam_ros.vtio.start import LEVELLING_NS
@@ -31,7 +30,6 @@ class Vtio:
         self._settings, self._rig, self._imu_name = settings, rig, rig.vtio_imu.name
         self._channels = {camera.name: Channel(k, camera, settings.vtio) for k, camera in enumerate(rig.cameras)}
         self._imu, self._schedule, self._events = ImuBuffer(), Schedule(LEVELLING_NS), EventLog(VTIO)
-        self._imu_screen = ImuScreen()
         self._scans: deque[Scan] = deque(maxlen=8)
         self._uses_depth = settings.vtio.lidar_depth and rig.T_base_lidar is not None
         self._reference: PoseEstimate | None = None
@@ -42,8 +40,7 @@ class Vtio:
 
     def add(self, measurement: Measurement) -> list[PoseEstimate]:
         if isinstance(measurement, ImuSample) and measurement.imu == self._imu_name:
-            if self._imu_screen.passes(measurement):
-                self._imu.add(measurement)
+            if self._imu.add(measurement):
                 self._schedule.note_imu(measurement.stamp_ns)
         elif isinstance(measurement, Image) and measurement.camera in self._channels:
             camera, odometer = self._channels[measurement.camera].index, self.odometer

@@ -1,4 +1,4 @@
-"""Samples that no working IMU gives. Left out, they become a gap, which the filter knows not to trust."""
+"""Samples that no working IMU gives. Left out, they become a gap, which the estimators know not to trust."""
 
 from compslam_ros.core.measurements import ImuSample
 

@@ -1,0 +1,121 @@
+"""`compslam run`, as a user starts it."""
+
+import json
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from lidar_runs import rmse
+from scipy.spatial import KDTree
+from typer.testing import CliRunner
+
+from compslam_ros.cli.main import app
+from compslam_ros.core.settings import Settings
+from compslam_ros.io.cloud_files import read_cloud
+from compslam_ros.io.settings_file import load_settings
+from compslam_ros.io.trajectory_files import read_trajectory
+from compslam_ros.pipeline.chain import Pipeline
+
+
+def compslam(*arguments):
+    return subprocess.run([sys.executable, "-m", "compslam_ros", *map(str, arguments)], capture_output=True, text=True)
+
+
+def run(bag, out, *options):
+    result = compslam("run", bag, "--out", out, *options)
+    assert result.returncode == 0, result.stderr
+    return read_trajectory(out / "trajectory.tum")
+
+
+def summary_of(out):
+    return json.loads((out / "summary.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def out(short_course, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    run(short_course / "bag", folder)
+    return folder
+
+
+@pytest.mark.parametrize(("name", "limit_m"), [("kitti_drive", 0.26), ("hilti_hall", 0.10)])
+def test_real_recordings_meet_their_targets_over_the_whole_run(real, tmp_path, name, limit_m):
+    estimate, truth = run(real / name / "bag", tmp_path), read_trajectory(real / name / "truth.tum")
+
+    assert rmse(estimate, truth) < limit_m
+    assert estimate.stamps_ns[0] - truth.stamps_ns[0] <= 2e9 and truth.stamps_ns[-1] - estimate.stamps_ns[-1] < 0.6e9
+
+
+def test_it_writes_every_file(out, short_course):
+    truth, summary = read_trajectory(short_course / "truth.tum"), summary_of(out)
+
+    for name in ("trajectory", "trajectory_odometry", "trajectory_optimized"):
+        assert rmse(read_trajectory(out / f"{name}.tum"), truth) < 0.02
+    assert summary["counts"]["poses"] == len(read_trajectory(out / "trajectory.tum"))
+    assert summary["cpu_s"].keys() == {"lidar_odometry", "lidar_mapping", "maps"}
+    assert load_settings(out / "config.yaml") == Settings()
+    assert (out / "report.html").stat().st_size and any((out / "mission").iterdir())
+
+
+def test_the_map_lies_on_the_rock(out, short_course):
+    estimate, truth = read_trajectory(out / "trajectory.tum"), read_trajectory(short_course / "truth.tum")
+    T = truth.at(estimate.stamps_ns[:1])[0] @ np.linalg.inv(estimate.poses[0])
+    points = read_cloud(out / "map.ply") @ T[:3, :3].T + T[:3, 3]
+    distances, _ = KDTree(read_cloud(short_course / "truth_map.ply")).query(points)
+
+    assert len(points) > 3000 and np.percentile(distances, 99) < 0.08
+
+
+def test_a_second_run_into_the_same_folder_writes_the_same(out, short_course):
+    names = ("trajectory.tum", "trajectory_odometry.tum", "trajectory_optimized.tum", "map.ply")
+    before = [(out / name).read_bytes() for name in names]
+    run(short_course / "bag", out)
+    assert [(out / name).read_bytes() for name in names] == before
+
+
+def test_settings_and_ignored_topics_take_effect(out, short_course, tmp_path):
+    run(short_course / "bag", tmp_path, "--ignore", "/legs/odom", "--set", "lidar.resolution_m=0.5")
+    counts = summary_of(tmp_path)["counts"]
+    assert counts["priors"] == 0 and counts["map_points"] < summary_of(out)["counts"]["map_points"] / 3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("{tmp}/absent --out {tmp}/out", "absent"),
+        ("{bag} --out {tmp}/out --ignore /lidar/points", "nothing is usable"),
+        ("{bag} --out {tmp}/out --ignore /tf_static", "input.extrinsics"),
+        ("{bag} --out {tmp}/file/out", "cannot write to"),
+        ("{bag} --out {tmp}/out --set lidar.max_range=3", "Did you mean lidar.max_range_m?"),
+    ],
+)
+def test_a_mistake_is_one_line_and_exit_2_before_any_work(short_course, tmp_path, arguments, cause):
+    (tmp_path / "file").touch()
+    result = compslam("run", *(word.format(tmp=tmp_path, bag=short_course / "bag") for word in arguments.split()))
+
+    assert result.returncode == 2 and cause in result.stderr and result.stderr.count("\n") == 1
+    assert not (tmp_path / "out").exists()
+
+
+def test_ctrl_c_saves_what_is_mapped(out, short_course, tmp_path, monkeypatch):
+    add = Pipeline.add
+
+    def add_and_interrupt(pipeline, measurement):
+        if pipeline.log.counts["scans"] == 70:
+            signal.raise_signal(signal.SIGINT)
+        add(pipeline, measurement)
+
+    monkeypatch.setattr(Pipeline, "add", add_and_interrupt)
+    result = CliRunner().invoke(app, ["run", str(short_course / "bag"), "--out", str(tmp_path)])
+    rows = (tmp_path / "trajectory.tum").read_text().splitlines()
+
+    assert result.exit_code == 130 and summary_of(tmp_path)["interrupted"]
+    assert 45 < len(rows) < 70 and rows[:45] == (out / "trajectory.tum").read_text().splitlines()[:45]
+    assert len(read_cloud(tmp_path / "map.ply")) > 1000
+
+
+def test_help_loads_no_heavy_library():
+    code = "import sys, compslam_ros.cli.main; print({'numpy', 'numba', 'pydantic', 'rclpy'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
