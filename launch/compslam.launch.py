@@ -1,15 +1,17 @@
 """ros2 launch compslam_ros compslam.launch.py [config:=legged] [bag:=PATH] [rviz:=true]"""
 
+import json
+import subprocess
 from functools import partial
+from typing import Any
 
 from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
 from launch.conditions import IfCondition
 from launch.events.process import ProcessExited
-from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
+from launch_ros.substitutions import ExecutableInPackage
 
-from compslam_ros.io.settings_file import load_settings
-from compslam_ros.nodes.graph import SAVING_PATIENCE_S, SWITCHES, NodeSpec, describe_graph, find_config, rviz_arguments
+from compslam_ros.nodes.catalog import SAVING_PATIENCE_S, SWITCHES, NodeSpec
 from launch import LaunchContext, LaunchDescription
 
 ARGUMENTS = {
@@ -18,6 +20,7 @@ ARGUMENTS = {
     "rate": (1.0, "The speed of playback; 0 is as fast as the nodes can go."),
     "out": ("", "The folder for the results; by default a new one."),
     "namespace": ("", "The robot's namespace."),
+    "use_sim_time": (False, "Follow the /clock of `ros2 bag play --clock` or of a simulator."),
     "rviz": (False, "Start rviz2 as well."),
     **SWITCHES,
 }
@@ -27,10 +30,21 @@ def on_exit(node: NodeSpec, event: ProcessExited, _: LaunchContext) -> Shutdown 
     return Shutdown(reason=f"{node.name} has ended") if node.ends_graph(event.returncode) else None
 
 
-def start_nodes(context: LaunchContext) -> list[Node]:
+def describe_graph(context: LaunchContext) -> dict[str, Any]:
+    """By asking `compslam launch`: its Python has our libraries, which that of `ros2 launch` may lack."""
     given = context.launch_configurations
-    settings = load_settings(find_config(given["config"]))
-    switches = {name: IfCondition(LaunchConfiguration(name)).evaluate(context) for name in SWITCHES}
+    command = [ExecutableInPackage("compslam", "compslam_ros").perform(context), "launch", "--describe"]
+    command += [f"--{name}={given[name]}" for name in ("config", "bag", "rate", "out", "namespace") if given[name]]
+    command += [f"--{'with' if IfCondition(given[name]).evaluate(context) else 'without'}={name}" for name in SWITCHES]
+    command += ["--use-sim-time"] * IfCondition(given["use_sim_time"]).evaluate(context)
+    answer = subprocess.run(command, capture_output=True, text=True, check=False)
+    if answer.returncode:
+        raise RuntimeError(answer.stderr.strip())
+    return json.loads(answer.stdout)
+
+
+def start_nodes(context: LaunchContext) -> list[Node]:
+    graph = describe_graph(context)
     nodes = [
         Node(
             package="compslam_ros",
@@ -43,12 +57,10 @@ def start_nodes(context: LaunchContext) -> list[Node]:
             on_exit=partial(on_exit, node),
             sigterm_timeout=str(SAVING_PATIENCE_S),
         )
-        for node in describe_graph(
-            settings, switches, given["namespace"], given["bag"], float(given["rate"]), given["out"]
-        )
+        for node in (NodeSpec(**fields) for fields in graph["nodes"])
     ]
-    arguments = rviz_arguments(settings, given["namespace"], bool(given["bag"]))
-    rviz = Node(package="rviz2", executable="rviz2", arguments=arguments, condition=IfCondition(given["rviz"]))
+    is_wanted = IfCondition(context.launch_configurations["rviz"])
+    rviz = Node(package="rviz2", executable="rviz2", arguments=graph["rviz"], condition=is_wanted)
     return [*nodes, rviz]
 
 

@@ -16,7 +16,7 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 from std_srvs.srv import Trigger
 
-from compslam_ros.nodes.graph import NodeSpec
+from compslam_ros.nodes.catalog import NodeSpec
 from compslam_ros.nodes.links import qos
 from compslam_ros.nodes.supervisor import command_line
 

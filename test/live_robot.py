@@ -40,7 +40,7 @@ class LiveRobot:
 
     def start(self, *names, **parameters):
         """Starts the nodes, and returns when they have subscribed. In parameters, `__` stands for a dot."""
-        parameters = {key.replace("__", "."): value for key, value in parameters.items()} | {"use_sim_time": True}
+        parameters = {"use_sim_time": True} | {key.replace("__", "."): value for key, value in parameters.items()}
         self.nodes |= {name: self.dds.start(name, parameters) for name in names}
         self.nodes = dict(sorted(self.nodes.items(), key=lambda item: ("vtio", *LIDAR_NODES).index(item[0])))
         self.wait_for_subscriptions()

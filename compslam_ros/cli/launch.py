@@ -13,14 +13,18 @@ def launch(
     overrides: Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One setting.")] = None,
     rate: Annotated[float, typer.Option(help="The speed of playback; 0 is as fast as the nodes can go.")] = 1.0,
     namespace: Annotated[str, typer.Option(help="The robot's namespace.")] = "",
-    rviz: Annotated[bool, typer.Option(help="Start rviz2 as well.")] = False,
+    use_sim_time: Annotated[bool, typer.Option("--use-sim-time", help="Follow another player's /clock.")] = False,
+    rviz: Annotated[bool, typer.Option("--rviz", help="Start rviz2 as well.")] = False,
     with_nodes: Annotated[
         list[str] | None, typer.Option("--with", metavar="NODE", help="scoring or map_server.")
     ] = None,
     without: Annotated[list[str] | None, typer.Option(metavar="NODE", help="vtio or map_client.")] = None,
+    describe: Annotated[bool, typer.Option("--describe", help="Print the graph as JSON, and start nothing.")] = False,
 ) -> None:
     """Start the ROS 2 nodes, as the launch file does, without needing launch_ros."""
+    import json
     import sys
+    from dataclasses import asdict
 
     from compslam_ros.io.settings_file import load_settings
     from compslam_ros.nodes.graph import describe_graph, find_config, rviz_arguments
@@ -29,7 +33,11 @@ def launch(
 
     settings = load_settings(find_config(config), overrides or ())
     switches = dict.fromkeys(with_nodes or (), True) | dict.fromkeys(without or (), False)
-    nodes = describe_graph(settings, switches, namespace, str(bag or ""), rate, str(out or ""))
+    nodes = describe_graph(settings, switches, namespace, str(bag or ""), rate, str(out or ""), use_sim_time)
+    window = rviz_arguments(settings, namespace, bool(bag) or use_sim_time)
+    if describe:
+        print(json.dumps({"nodes": [asdict(node) for node in nodes], "rviz": window}, indent=1))
+        return
     require_ros()
-    with rviz_window(rviz_arguments(settings, namespace, bool(bag)) if rviz else None):
+    with rviz_window(window if rviz else None):
         raise typer.Exit(supervise(nodes, stop_on_signals(), lambda text: print(text, file=sys.stderr)))

@@ -1,5 +1,6 @@
 """Starts one node, as `ros2 run compslam_ros NAME` or `python -m compslam_ros.nodes NAME`."""
 
+import gc
 import os
 import sys
 from importlib import import_module
@@ -13,6 +14,8 @@ from compslam_ros.nodes.process import ignore_signals, require_ros, stop_on_sign
 def main() -> None:
     stop = stop_on_signals()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The imports make a million objects that all stay. Searching them for garbage is a quarter of the start-up.
+    gc.set_threshold(100_000)
     name = Path(sys.argv[0]).name
     if name not in NODE_CLASSES and len(sys.argv) > 1:
         name = sys.argv.pop(1)

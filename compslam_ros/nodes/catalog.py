@@ -1,4 +1,7 @@
-"""Every node's name, which is also that of its executable, and where its class is."""
+"""The nodes by name. The launch file imports this in ROS's own Python, so it needs nothing but the standard library."""
+
+from dataclasses import dataclass
+from typing import Any
 
 PLAYER = "player"
 
@@ -11,3 +14,27 @@ NODE_CLASSES = {
     "scoring": "scoring:ScoringNode",
     PLAYER: "player:PlayerNode",
 }
+"""Each name is also that of an executable."""
+
+REFUSED = 2
+"""The exit code of a node that cannot work with its settings. Starting it again would not help."""
+SAVING_PATIENCE_S = 120
+
+SWITCHES = {
+    "vtio": (True, "Visual-thermal-inertial odometry; it idles without a camera."),
+    "map_client": (True, "Record the mission, close loops, relocalise, and talk to a map server."),
+    "map_server": (False, "Merge the maps of several robots."),
+    "scoring": (False, "Score artifact reports."),
+}
+"""Whether each optional node runs by default, and what it does."""
+
+
+@dataclass(frozen=True)
+class NodeSpec:
+    name: str
+    namespace: str
+    parameters: dict[str, Any]
+
+    def ends_graph(self, exit_code: int) -> bool:
+        """Otherwise the node is started again."""
+        return self.name == PLAYER or exit_code == REFUSED

@@ -2,44 +2,26 @@
 
 import re
 import time
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.measurements import LIDAR_MAPPING, LIDAR_ODOMETRY, VTIO
 from compslam_ros.core.settings import Settings
-from compslam_ros.nodes.catalog import PLAYER
+from compslam_ros.nodes.catalog import PLAYER, SWITCHES, NodeSpec
 from compslam_ros.nodes.parameters import changed_parameters
 
-REFUSED = 2
-"""The exit code of a node that cannot work with its settings. Starting it again would not help."""
-SAVING_PATIENCE_S = 120
-
-SWITCHES = {
-    VTIO: (True, "Visual-thermal-inertial odometry; it idles without a camera."),
-    "map_client": (True, "Record the mission, close loops, relocalise, and talk to a map server."),
-    "map_server": (False, "Merge the maps of several robots."),
-    "scoring": (False, "Score artifact reports."),
-}
-"""Whether each optional node runs by default, and what it does."""
 _RVIZ_FILE = "compslam.rviz"
 _IN_ORDER_OF_DATA = (VTIO, LIDAR_ODOMETRY, LIDAR_MAPPING, "map_client", "map_server", "scoring")
 
 
-@dataclass(frozen=True)
-class NodeSpec:
-    name: str
-    namespace: str
-    parameters: dict[str, Any]
-
-    def ends_graph(self, exit_code: int) -> bool:
-        """Otherwise the node is started again."""
-        return self.name == PLAYER or exit_code == REFUSED
-
-
 def describe_graph(
-    settings: Settings, switches: dict[str, bool], namespace: str = "", bag: str = "", rate: float = 1.0, out: str = ""
+    settings: Settings,
+    switches: dict[str, bool],
+    namespace: str = "",
+    bag: str = "",
+    rate: float = 1.0,
+    out: str = "",
+    sim_time: bool = False,
 ) -> list[NodeSpec]:
     namespace = namespace.strip("/")
     if namespace and not re.fullmatch(r"[A-Za-z]\w*(/[A-Za-z]\w*)*", namespace, re.ASCII):
@@ -59,7 +41,10 @@ def describe_graph(
     # By default a robot that restarts must not overwrite its last run.
     new_folder = Path(settings.ros.out, namespace, time.strftime("%Y-%m-%d_%H-%M-%S"))
     parameters["ros.out"] = str(Path(out or parameters.get("ros.out", new_folder)).expanduser().absolute())
-    nodes = [NodeSpec(name, f"/{namespace}", parameters | ({"use_sim_time": True} if bag else {})) for name in names]
+    nodes = [
+        NodeSpec(name, f"/{namespace}", parameters | ({"use_sim_time": True} if bag or sim_time else {}))
+        for name in names
+    ]
     if bag:
         playback = {"bag": str(Path(bag).expanduser().absolute()), "rate": float(rate), "nodes": names}
         nodes.append(NodeSpec(PLAYER, f"/{namespace}", parameters | playback))
@@ -78,8 +63,8 @@ def config_folder() -> Path:
     return next((place for place in places if (place / "config" / _RVIZ_FILE).exists()), places[0]) / "config"
 
 
-def rviz_arguments(settings: Settings, namespace: str, is_playback: bool) -> list[str]:
+def rviz_arguments(settings: Settings, namespace: str, sim_time: bool) -> list[str]:
     """The configuration's topics are relative, so rviz2 only has to run in the robot's namespace."""
     arguments = ["-d", str(config_folder() / _RVIZ_FILE), "-f", settings.ros.map_frame, "--ros-args"]
-    arguments += ["-r", f"__ns:=/{namespace.strip('/')}", "-p", f"use_sim_time:={str(is_playback).lower()}"]
+    arguments += ["-r", f"__ns:=/{namespace.strip('/')}", "-p", f"use_sim_time:={str(sim_time).lower()}"]
     return arguments if settings.ros.shared_tf else [*arguments, "-r", "/tf:=tf", "-r", "/tf_static:=tf_static"]

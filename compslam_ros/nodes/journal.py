@@ -68,7 +68,7 @@ class Journal:
         self._page["warnings"].append(warning)
 
     def flush(self) -> None:
-        """Call it once a second."""
+        """Call it at least once a second."""
         page, cpu_s = self._page, time.process_time()
         page["heard"] = [[*sensor, stamps_ns] for sensor, stamps_ns in self._heard.items()]
         page |= {"counts": self.counts, "facts": self.facts, "cpu_s": cpu_s - self._cpu_s}

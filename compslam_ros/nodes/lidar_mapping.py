@@ -65,6 +65,7 @@ class LidarMappingNode(LidarNode):
     def reset(self, rig: Rig) -> None:
         self._mapping, self._T_map_local = LidarMapping(self.settings, rig), np.eye(4)
         self._link.begin(rig, self.base_frame)
+        self._save_at_s = 0.0
 
     def start_over(self) -> None:
         self._save_map(self.out / EARLIER)
@@ -184,6 +185,8 @@ class LidarMappingNode(LidarNode):
         if (T_map_local := self._link.after_step(mapping, output)) is not None:
             self._T_map_local = T_map_local
             self._publish_in_map(output)
+        if self._is_standing_in:
+            self.flush_journal()  # No other node holds these poses.
 
     def _publish_odom(self, output: MappingOutput) -> None:
         in_odom = replace(output.estimate, T_world_base=output.T_odom_base)

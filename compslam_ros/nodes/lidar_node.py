@@ -10,6 +10,7 @@ from compslam_ros.io.topics import Topics
 from compslam_ros.lidar import warm_up
 from compslam_ros.nodes import encode
 from compslam_ros.nodes.robot_tf import Broadcaster
+from compslam_ros.nodes.sensors import warm_up_decoders
 from compslam_ros.nodes.stage_node import HANDOVER, StageNode
 
 STAND_IN_AFTER_NS = NS_PER_S // 2
@@ -19,6 +20,7 @@ class LidarNode(StageNode):
     def __init__(self, stage: str) -> None:
         super().__init__(stage)
         warm_up()
+        warm_up_decoders()
         other = LIDAR_MAPPING if stage == LIDAR_ODOMETRY else LIDAR_ODOMETRY
         self.tf = Broadcaster(self, self.sensors.tree)
         self.handover = self.advertise(Odometry, f"{stage}/{HANDOVER}", 1, latched=True)

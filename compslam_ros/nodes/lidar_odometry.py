@@ -57,7 +57,7 @@ class LidarOdometryNode(LidarNode):
             for output in self._odometry.add(item):
                 self._publish(output)
                 self.report(self._odometry.take_events())
-            is_fresh = isinstance(item, ImuSample) and self.newest_ns - item.stamp_ns < _TOO_OLD_FOR_CONTROL_NS
+            is_fresh = isinstance(item, ImuSample) and self.newest_imu_ns - item.stamp_ns < _TOO_OLD_FOR_CONTROL_NS
             if is_fresh and self.control.is_heard:
                 self.send_control(self._odometry.extrapolate())
 

@@ -1,5 +1,6 @@
 """What all our nodes share: settings, topics, diagnostics, and the loop that runs them."""
 
+import gc
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -174,6 +175,8 @@ def run_node(make_node: Callable[[], CompslamNode], stop: Event) -> None:
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     try:
         node = make_node()
+        # A search for garbage among all that start-up made would delay a scan by a tenth of a second.
+        gc.freeze()
         node.run(stop)
         node.destroy_node()
     finally:

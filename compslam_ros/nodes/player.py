@@ -6,6 +6,7 @@ from pathlib import Path
 from threading import Event
 from typing import Any, ClassVar
 
+from rclpy.exceptions import NameValidationException
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import Header
@@ -83,7 +84,7 @@ class PlayerNode(CompslamNode):
             try:
                 kind = PointCloud2 if info.type in wire.LIVOX_TYPES else message_class(info.type)
                 yield name, self.advertise(kind, topic, 50 if info.type in _LARGE_TYPES else 4000, latched=info.latched)
-            except (CompslamError, ValueError) as error:
+            except (CompslamError, NameValidationException) as error:
                 self.get_logger().info(f"{name} is not played: {error}")
 
     def _is_matched(self) -> bool:

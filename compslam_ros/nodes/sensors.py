@@ -7,14 +7,19 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+from rclpy.serialization import serialize_message
 from tf2_msgs.msg import TFMessage
 
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.measurements import NS_PER_S, Measurement
 from compslam_ros.io.decoder import Decoder
 from compslam_ros.io.messages import wire
+from compslam_ros.io.messages.clouds import read_points
+from compslam_ros.io.messages.poses import read_pose
 from compslam_ros.io.survey import Survey
 from compslam_ros.io.topics import Topics
+from compslam_ros.nodes import encode
 from compslam_ros.nodes.links import Inlet, message_class
 from compslam_ros.nodes.node import CompslamNode
 from compslam_ros.nodes.robot_tf import RobotTree
@@ -27,7 +32,35 @@ _PATIENCE_NS = 2 * NS_PER_S
 _KEPT_NS = 3 * NS_PER_S
 _MOST_KEPT = 20_000
 _RETRY_NS = NS_PER_S // 20
-_GRACE_S = 2.0
+_GRACE_S, _SEARCH_STEP_S = 2.0, 0.2
+_SMALLEST_JUMP_BACK_NS, _LONGEST_OUTAGE_NS = NS_PER_S // 20, 3600 * NS_PER_S
+
+
+def warm_up_decoders() -> None:
+    cloud = serialize_message(encode.cloud(0, "", np.ones((1, 3))))
+    read_points(wire.deserialize(cloud, wire.POINT_CLOUD))
+    read_pose(encode.pose_stamped(0, "", np.eye(4)))
+
+
+def _header_ns(data: bytes) -> int:
+    sec, nanosec = struct.unpack_from("<iI", data.ljust(12, b"\0"), 4)
+    return int(sec * NS_PER_S + nanosec)
+
+
+class JumpWatch:
+    """Whether time has gone back, or leapt ahead as a clock does that is set. One stray stamp proves nothing."""
+
+    def __init__(self) -> None:
+        self.has_jumped = False
+        self._last_ns: int | None = None
+        self._strays = 0
+
+    def add(self, stamp_ns: int) -> None:
+        if self._last_ns is None or -_SMALLEST_JUMP_BACK_NS < stamp_ns - self._last_ns < _LONGEST_OUTAGE_NS:
+            self._last_ns, self._strays = stamp_ns, 0
+        else:
+            self._strays += 1
+            self.has_jumped |= self._strays > 1
 
 
 class Sensors:
@@ -41,11 +74,10 @@ class Sensors:
         self.topics: Topics | None = None
         self.has_large = False
         """Whether a scan or an image waits."""
+        self.jumps = JumpWatch()
         self._node, self._narrow, self._with_cameras, self._keeps_imu = node, narrow, with_cameras, keeps_imu
-        # Live, a named prior or camera may be dead from the start, and time that goes back is never bridged.
-        self._survey_settings = node.settings.input.model_copy(
-            update={"priors": (), "camera_topics": (), "max_step_back_s": 0.0}
-        )
+        # Live, a named prior or camera may be dead from the start, and the stage must do without it.
+        self._survey_settings = node.settings.input.model_copy(update={"priors": (), "camera_topics": ()})
         self._survey: Survey | None = None
         self._full_names: dict[str, str] = {}
         self._inlets: dict[str, Inlet] = {}
@@ -55,13 +87,14 @@ class Sensors:
         self._absent: list[str] = []
         self._waiting_for = ""
         self._now_ns = self._tried_ns = self._first_ns = 0
-        self._created_s = time.monotonic()
+        self._first_look_s = self._last_look_s = 0.0
         self._is_sim_time = node.get_parameter("use_sim_time").value
         node.listen(TFMessage, f"{node.tf_topic}_static", self._take_static, latched=True, raw=True)
         node.listen(TFMessage, node.tf_topic, self._take_tf, _SMALL_DEPTH, raw=True)
 
     def look_around(self) -> None:
-        node = self._node
+        node, self._last_look_s = self._node, time.monotonic()
+        self._first_look_s = self._first_look_s or self._last_look_s
         published = {name: kinds[0] for name, kinds in node.get_topic_names_and_types() if node.count_publishers(name)}
         view = TopicView(published, node.get_namespace(), node.settings.input)
         try:
@@ -78,11 +111,16 @@ class Sensors:
 
     def problem(self) -> str:
         """What is lacking, in words. Discovery takes a moment, so at first nothing is."""
-        is_early = time.monotonic() - self._created_s < _GRACE_S
-        return "" if is_early else "; ".join(filter(None, [*self._absent, self._waiting_for]))
+        return (
+            ""
+            if self._last_look_s - self._first_look_s < _GRACE_S
+            else "; ".join(filter(None, [*self._absent, self._waiting_for]))
+        )
 
     def take(self) -> list[Measurement]:
         """All since the last call. The first after a new `decoder` starts with what came during the survey."""
+        if self.decoder is None and time.monotonic() - self._last_look_s > _SEARCH_STEP_S:
+            self.look_around()
         inbox, self._inbox, self.has_large = self._inbox, [], False
         if self._survey and inbox and not 0 <= self._now_ns - self._tried_ns < _RETRY_NS * (20 if self.decoder else 1):
             had_decoder = self.decoder is not None
@@ -92,19 +130,23 @@ class Sensors:
                 self._kept.clear()
         if self.decoder is None:
             return []
-        wanted = (entry for entry in inbox if self._keeps_imu or entry[0] != self.decoder.topics.imu)
-        return [measurement for topic, data in wanted for measurement in self.decoder.decode(topic, data)]
+        unwanted = self._unwanted(self.decoder.topics)
+        return [item for topic, data in inbox if topic != unwanted for item in self.decoder.decode(topic, data)]
 
     def start_over(self) -> None:
-        self.decoder, self._now_ns = None, 0
+        self.decoder, self._now_ns, self.jumps = None, 0, JumpWatch()
         self.tree.forget_motion()
         self._kept.clear()
+        self._inbox.clear()
         if self.topics:
             self._begin_survey(self.topics)
 
     @staticmethod
     def _chosen(topics: Topics) -> set[str]:
         return {*topics.surveyed, *topics.priors}
+
+    def _unwanted(self, topics: Topics) -> str | None:
+        return None if self._keeps_imu or not topics.lidar else topics.imu
 
     def _begin_survey(self, topics: Topics) -> None:
         self._subscribe(topics, topics.surveyed)
@@ -145,7 +187,7 @@ class Sensors:
             self.decoder = decoder
         if not missing:
             self._survey, topics = None, survey.topics
-            self._subscribe(topics, [name for name in topics.measured if self._keeps_imu or name != topics.imu])
+            self._subscribe(topics, [name for name in topics.measured if name != self._unwanted(topics)])
 
     @staticmethod
     def _has_heard_enough(survey: Survey) -> bool:
@@ -155,6 +197,9 @@ class Sensors:
     def _take(self, topic: str, is_large: bool, data: bytes) -> None:
         self._inbox.append((topic, data))
         self.has_large |= is_large
+        # One sensor stands for the robot's time, so that another's clock cannot cost the map.
+        if self.topics and topic == (self.topics.imu if self._with_cameras else self.topics.lidar or self.topics.imu):
+            self.jumps.add(_header_ns(data))
         if self._survey:
             self._survey.add(topic, data, self._arrival_ns(topic, data))
             if self.decoder is None:
@@ -167,8 +212,7 @@ class Sensors:
         if not self._is_sim_time:
             self._now_ns = time.time_ns()
         elif self.topics and (topic == (self.topics.imu or self.topics.lidar) or not self._now_ns) and topic != TF:
-            sec, nanosec = struct.unpack_from("<iI", data.ljust(12, b"\0"), 4)
-            self._now_ns = sec * NS_PER_S + nanosec
+            self._now_ns = _header_ns(data)
         return self._now_ns
 
     def _take_static(self, data: bytes) -> None:

@@ -13,7 +13,17 @@ from std_msgs.msg import String
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.errors import CompslamError
-from compslam_ros.core.measurements import NS_PER_S, VTIO, Cloud, Event, Image, Measurement, PoseEstimate, Scan
+from compslam_ros.core.measurements import (
+    NS_PER_S,
+    VTIO,
+    Cloud,
+    Event,
+    Image,
+    ImuSample,
+    Measurement,
+    PoseEstimate,
+    Scan,
+)
 from compslam_ros.core.rig import Rig
 from compslam_ros.io.decoder import Decoder
 from compslam_ros.io.entries import topic_name
@@ -44,6 +54,8 @@ class StageNode(CompslamNode):
         self.base_frame = self.settings.input.base_frame
         self.newest_ns = 0
         """The latest stamp from the robot's sensors."""
+        self.newest_imu_ns = 0
+        """Of the measurements that are being fed."""
         self.longest_backlog_ns = LONGEST_BACKLOG_NS
         self.status.text = "waiting for data"
         self._stage = stage
@@ -117,13 +129,13 @@ class StageNode(CompslamNode):
     def work(self) -> None:
         if self.sensors.has_large:
             self.drain()
+        if self.sensors.jumps.has_jumped:
+            self._follow_time_jump()
         items: list[Input] = [*self.sensors.take()]
         decoder = self.sensors.decoder
-        if decoder is None or not (items or self._from_peers or decoder.has_looped):
+        if decoder is None or not (items or self._from_peers):
             return
-        if decoder.has_looped:
-            self._follow_time_jump()
-            return
+        self.newest_imu_ns = max((item.stamp_ns for item in items if isinstance(item, ImuSample)), default=0)
         self.newest_ns = max([self.newest_ns, *(item.stamp_ns for item in items)])
         peers, is_first = list(self._from_peers), self._decoder is None
         self._from_peers.clear()
@@ -152,6 +164,9 @@ class StageNode(CompslamNode):
         self.status.problem("overload", "overloaded: whole scans or images are dropped" if self._dropped_lately else "")
         self._outputs = self._latency_ns = self._dropped_lately = 0
         self._take_warnings()
+        self.flush_journal()
+
+    def flush_journal(self) -> None:
         try:
             self.journal.flush()
             self.status.problem("disk", "")
@@ -215,10 +230,11 @@ class StageNode(CompslamNode):
             self.status.values["last warning"] = warning
 
     def _follow_time_jump(self) -> None:
-        self.start_over()
+        if self._decoder:
+            self.start_over()
         self.sensors.start_over()
         self._from_peers.clear()
-        self.status.add_events([Event(self.newest_ns, self._stage, "time_jump", "time went back; starting over")])
+        self.status.add_events([Event(self.newest_ns, self._stage, "time_jump", "time has jumped; starting over")])
         self._decoder, self._latest, self._trail, self.newest_ns = None, None, Trail(), 0
 
     def _reset(self) -> str:

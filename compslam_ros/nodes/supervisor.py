@@ -13,7 +13,7 @@ from threading import Event
 import yaml
 
 from compslam_ros.core.errors import CompslamError
-from compslam_ros.nodes.graph import SAVING_PATIENCE_S, NodeSpec
+from compslam_ros.nodes.catalog import SAVING_PATIENCE_S, NodeSpec
 
 _POLL_S = 0.1
 _SHORTEST_LIFE_S = 2.0

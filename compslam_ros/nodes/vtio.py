@@ -12,6 +12,7 @@ from compslam_ros.io.topics import Topics
 from compslam_ros.nodes import encode
 from compslam_ros.nodes.links import Outlet
 from compslam_ros.nodes.robot_tf import OWN_SUFFIX
+from compslam_ros.nodes.sensors import warm_up_decoders
 from compslam_ros.nodes.stage_node import Input, StageNode
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ class VtioNode(StageNode):
 
             cv2.setNumThreads(1)
             warm_up()
+            warm_up_decoders()
             self._is_warm = True
         lidar = topics.lidar if self.settings.vtio.lidar_depth else None
         return replace(topics, lidar=lidar, imu=topics.vtio_imu, priors=())

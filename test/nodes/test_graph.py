@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 
 from compslam_ros.core.errors import CompslamError
@@ -52,3 +56,8 @@ def test_a_preset_reaches_the_nodes_as_compslam_run_reads_it(preset):
     del parameters["ros.out"]
 
     assert settings_from_dict(parameters) == settings != Settings()
+
+
+def test_what_the_launch_file_imports_needs_no_library():
+    command = [sys.executable, "-S", "-c", "import compslam_ros.nodes.catalog"]
+    assert subprocess.run(command, cwd=Path(__file__).parents[2], check=False).returncode == 0

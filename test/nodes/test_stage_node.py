@@ -93,7 +93,7 @@ def test_displays_services_and_sigterm(dds, short_course):
     assert longest_gap_s(mapped.through(8.1)) < 0.15
 
     assert [dds.stop(node, signal.SIGTERM) for node in robot.nodes.values()] == [0, 0]
-    assert 500 < len(read_cloud(dds.out / "map.ply")) < len(before) / 2
+    assert 500 < len(read_cloud(dds.out / "map.ply")) < len(before), "without the reset, the map could only have grown"
     assert json.loads((dds.out / "summary.json").read_text())["fallbacks"]["reset"] == 2
     assert (dds.out / "report.html").exists()
 
@@ -137,6 +137,21 @@ def test_time_that_jumps_back_starts_a_new_run_and_keeps_the_old(dds, short_cour
     assert (dds.out / "before_time_jump" / "map.ply").exists()
 
 
+def test_a_prior_whose_clock_steps_back_resets_nothing(dds, short_course):
+    robot = LiveRobot(dds, short_course)
+    for index, (topic, arrival_ns, data) in enumerate(robot.messages):
+        if topic == "/legs/odom" and arrival_ns > robot.at(3):
+            legs = deserialize_message(data, Odometry)
+            legs.header.stamp.sec -= 1000
+            robot.messages[index] = topic, arrival_ns, legs
+    odometry = robot.poses("lidar_odometry/odometry")
+    robot.start("lidar_odometry")
+    robot.play(5)
+
+    trajectory = odometry.through(4.8)
+    assert longest_gap_s(trajectory) < 0.15 and errors_m(robot, trajectory).max() < 0.1
+
+
 @pytest.mark.parametrize("kind", [PoseStamped, PoseWithCovarianceStamped])
 def test_a_named_prior_that_starts_late_carries_the_pose_through_a_lidar_outage(dds, short_course, kind):
     robot = LiveRobot(dds, short_course, muted=["/legs/odom"])
@@ -164,7 +179,7 @@ def test_a_named_prior_that_starts_late_carries_the_pose_through_a_lidar_outage(
 def test_outside_localizability_is_heeded_and_bad_messages_are_outlived(dds, short_course):
     robot = LiveRobot(dds, short_course)
     odometry = robot.poses("lidar_odometry/odometry")
-    robot.start("lidar_odometry")
+    robot.start("lidar_odometry", use_sim_time=False)
     scores = dds.publisher(TwistStamped, "localizability", subscribers=1)
     robot.play(2.5)
 
