@@ -2,15 +2,16 @@
 
 python benchmarks/maps.py FOLDER [PART]...
 
-The parts are merge, loop, bore, graphs, relocalize, clean, cost and network; by default all but network, which needs
-root and `make ros`. Courses that FOLDER lacks are simulated into it, and their runs are kept in FOLDER/runs: remove
-that to measure changed code. `graphs` reads the folder that COMPSLAM_REAL_DATA names.
+The parts are merge, loop, bore, graphs, real, relocalize, clean, cost and network; by default all but network, which
+needs root, iproute2 and `make ros`. Courses that FOLDER lacks are simulated into it, and their runs are kept in
+FOLDER/runs: remove that to measure changed code. `graphs` and `real` read the folder that COMPSLAM_REAL_DATA names.
 """
 
 import json
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -36,7 +37,9 @@ sys.path.append(str(Path(__file__).parents[1] / "test"))
 from pose_graphs import se_sync_cost, with_false_loops
 
 Rows = Iterator[tuple[str, str]]
+Step = tuple[PoseEstimate, Cloud | None]
 STARTS, PATIENCE_S = 20, 10
+REAL = Path(os.environ.get("COMPSLAM_REAL_DATA", Path(__file__).parents[2] / "shared" / "real"))
 
 
 def merge(courses: Courses, scratch: Path) -> Rows:
@@ -58,11 +61,7 @@ def loop(courses: Courses, scratch: Path) -> Rows:
     for drift_deg_per_m in (0.0, 0.002, 0.01):
         map_ = recorded
         if drift_deg_per_m:
-            builder = MissionBuilder(Settings(), scratch / "long")
-            for estimate, cloud in drifting(recorded, drift_deg_per_m):
-                builder.add(estimate, cloud)
-            builder.finish()
-            map_ = builder.map
+            map_ = built(scratch / "long", drifting(replayed(recorded), drift_deg_per_m))
         (mission,) = map_.missions.values()
         before_m, after_m = (aligned([each], [truth])[1] for each in (mission.odometry, map_.trajectory(mission.id)))
         yield (
@@ -71,20 +70,32 @@ def loop(courses: Courses, scratch: Path) -> Rows:
         )
 
 
-def drifting(recorded: Map, drift_deg_per_m: float) -> Iterator[tuple[PoseEstimate, Cloud | None]]:
-    """A recorded mission again, as an odometry with a biased heading would have seen it."""
-    T = T_before = np.eye(4)
+def replayed(recorded: Map) -> Iterator[Step]:
     for place in recorded.submap_ids():
         submap = recorded.load(place)
         clouds = dict(zip(submap.keyframes.tolist(), submap.clouds, strict=True))
-        for row, (stamp_ns, T_now) in enumerate(
-            zip(submap.odometry.stamps_ns.tolist(), submap.odometry.poses, strict=True)
-        ):
-            step, T_before = inverse(T_before) @ T_now, T_now
-            T = orthonormalized(T @ step)
-            turn = yaw_transform(np.radians(drift_deg_per_m) * np.linalg.norm(step[:3, 3]), np.zeros(3))
-            T[:3, :3] = turn[:3, :3] @ T[:3, :3]
-            yield PoseEstimate(stamp_ns, T, "drifting"), Cloud(stamp_ns, clouds[row]) if row in clouds else None
+        for row, stamp_ns in enumerate(submap.odometry.stamps_ns.tolist()):
+            cloud = Cloud(stamp_ns, clouds[row]) if row in clouds else None
+            yield PoseEstimate(stamp_ns, submap.odometry.poses[row], "replay"), cloud
+
+
+def drifting(steps: Iterable[Step], drift_deg_per_m: float) -> Iterator[Step]:
+    """As an odometry with a biased heading would have seen them."""
+    T = T_before = np.eye(4)
+    for estimate, cloud in steps:
+        step, T_before = inverse(T_before) @ estimate.T_world_base, estimate.T_world_base
+        T = orthonormalized(T @ step)
+        turn = yaw_transform(np.radians(drift_deg_per_m) * np.linalg.norm(step[:3, 3]), np.zeros(3))
+        T[:3, :3] = turn[:3, :3] @ T[:3, :3]
+        yield replace(estimate, T_world_base=T), cloud
+
+
+def built(folder: Path, steps: Iterable[Step]) -> Map:
+    builder = MissionBuilder(Settings(), folder)
+    for step in steps:
+        builder.add(*step)
+    builder.finish()
+    return builder.map
 
 
 def bore(courses: Courses, _: Path) -> Rows:
@@ -98,10 +109,7 @@ def loops(map_: Map, truths: list) -> str:
 
 
 def graphs(_: Courses, scratch: Path) -> Rows:
-    folder = Path(os.environ.get("COMPSLAM_REAL_DATA", Path(__file__).parents[2] / "shared" / "real"), "pose_graphs")
-    if not folder.is_dir():
-        yield "Public pose graphs", "not measured: set COMPSLAM_REAL_DATA to the folder that holds pose_graphs/"
-        return
+    folder = REAL / "pose_graphs"
     compslam("map", "optimize", folder / "parking-garage.g2o", "--out", scratch / "garage")
     best = read_trajectory(scratch / "garage" / "trajectory_0.tum").poses
     edges, poses = read_graph([folder / "parking-garage.g2o"])
@@ -118,6 +126,22 @@ def graphs(_: Courses, scratch: Path) -> Rows:
     info = json.loads(compslam("map", "info", scratch / "mit", "--json"))
     robots = f"{len(info['missions'])} robots in {len(info['groups'])} frame"
     yield "mit_tunnels", f"{robots}; {info['loops']} loops in use, {info['loops_off']} off"
+
+
+def real(_: Courses, scratch: Path) -> Rows:
+    """One recording dealt out to two robots, of which the second has a frame of its own."""
+    T_second_first = yaw_transform(2.0, np.array([5.0, 9.0, 1.0]))
+    for name, how in (("hilti_hall", "first and second half"), ("kitti_drive", "odd and even keyframes")):
+        compslam("run", REAL / name / "bag", "--out", scratch / name)
+        steps = [step for step in replayed(Map.open(scratch / name)) if step[1]]
+        half = len(steps) // 2
+        first, second = (steps[:half], steps[half:]) if "half" in how else (steps[::2], steps[1::2])
+        second = [(replace(each, T_world_base=T_second_first @ each.T_world_base), cloud) for each, cloud in second]
+        folders = [built(scratch / str(k), part).folder for k, part in enumerate((first, second))]
+        compslam("map", "merge", *folders, "--out", scratch / "merged", "--overwrite")
+        merged, reference = Map.open(scratch / "merged"), read_trajectory(REAL / name / "truth.tum")
+        outcome = "joined" if len(merged.groups()) == 1 else "not joined"
+        yield f"{name}, {how}", f"{outcome}; {loops(merged, [reference] * 2)}"
 
 
 def relocalize(courses: Courses, scratch: Path) -> Rows:
@@ -191,7 +215,7 @@ def network(courses: Courses, scratch: Path) -> Rows:
     return trial(courses, scratch)
 
 
-PARTS = {part.__name__: part for part in (merge, loop, bore, graphs, relocalize, clean, cost, network)}
+PARTS = {part.__name__: part for part in (merge, loop, bore, graphs, real, relocalize, clean, cost, network)}
 
 
 def main(folder: str, *names: str) -> None:
@@ -199,6 +223,9 @@ def main(folder: str, *names: str) -> None:
         sys.exit(f"there is no part {unknown.pop()}; name any of {', '.join(PARTS)}")
     print("| Case | Result |\n|---|---|")
     for name in names or [name for name in PARTS if name != "network"]:
+        if name in ("graphs", "real") and not REAL.is_dir():
+            print(f"| {name} | not measured: set COMPSLAM_REAL_DATA to the folder of recordings |")
+            continue
         with TemporaryDirectory() as scratch:
             for case, result in PARTS[name](Courses(Path(folder)), Path(scratch)):
                 print(f"| {case} | {result} |", flush=True)
