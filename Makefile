@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 DEMO ?= out/demo
+COURSES ?= out/courses
+PEERS ?= out/peers
 
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
@@ -8,7 +10,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 # The venv brings its own ROS 2, which a sourced one would crash.
 unexport PYTHONPATH LD_LIBRARY_PATH AMENT_PREFIX_PATH RMW_IMPLEMENTATION
 
-.PHONY: demo test lint setup ros pins
+.PHONY: demo test benchmarks lint setup ros pins
 
 demo: setup
 	rm -rf "$(DEMO)/course" "$(DEMO)/run"
@@ -18,6 +20,10 @@ demo: setup
 
 test: lint
 	$(BIN)/python -m pytest
+
+# The tables of docs/benchmarks.md, or with PARTS some of them.
+benchmarks: setup $(PEERS)/.installed
+	COMPSLAM_PEER_PYTHON=$(PEERS)/bin/python $(BIN)/python benchmarks/compare.py "$(COURSES)" $(PARTS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -56,4 +62,10 @@ $(VENV)/.ros: $(VENV)/.package
 
 $(VENV)/.tools: $(VENV)/.ros
 	$(INSTALL) ".[test,lint]"
+	touch $@
+
+# A venv of their own, since their requirements clash with our pins.
+$(PEERS)/.installed: | $(BIN)/pip
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/python -m pip install --quiet scipy rosbags kiss-icp==1.3.0 rko-lio==0.4.0 genz-lio==0.1.1
 	touch $@

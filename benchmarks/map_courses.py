@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy.spatial.transform import Rotation
+from trials import COMPSLAM, course_in
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.geometry import inverse, transform, transform_points
@@ -14,9 +15,7 @@ from compslam_ros.core.trajectory import Trajectory
 from compslam_ros.io.trajectory_files import read_trajectory
 from compslam_ros.maps import Map
 from compslam_ros.maps.poses import separation
-from compslam_ros.simulation import Course, load_course, simulate
-
-COMPSLAM = (sys.executable, "-m", "compslam_ros")
+from compslam_ros.simulation import Course, load_course
 
 
 def compslam(*arguments: object) -> str:
@@ -44,9 +43,7 @@ class Courses:
         self.folder = folder.absolute()
 
     def bag(self, name: str) -> Path:
-        if not (self.folder / name / "bag").exists():
-            simulate(described(name), self.folder / name)
-        return self.folder / name / "bag"
+        return course_in(self.folder, name, described(name)) / "bag"
 
     def truth(self, name: str) -> Trajectory:
         return read_trajectory(self.bag(name).with_name("truth.tum"))

@@ -16,6 +16,7 @@ import numpy as np
 import psutil
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import PointCloud2
+from trials import course_in
 
 from compslam_ros.core.settings import InputSettings
 from compslam_ros.evaluation.trajectory_error import trajectory_error
@@ -24,7 +25,6 @@ from compslam_ros.io.messages.wire import stamp_ns
 from compslam_ros.io.recording import open_recording
 from compslam_ros.io.trajectory_files import read_trajectory
 from compslam_ros.nodes.links import qos
-from compslam_ros.simulation import simulate
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
 from dds import Dds
@@ -103,9 +103,7 @@ def measure(course: Path, dds: Dds) -> list[str]:
 def main(folder: str, *names: str) -> None:
     print("|", " | ".join(COLUMNS), "|\n" + "|---" * len(COLUMNS) + "|")
     for name in names or ("mine", "gauntlet"):
-        course = Path(folder, name).absolute()
-        if not (course / "bag").exists():
-            simulate(name, course)
+        course = course_in(Path(folder).absolute(), name)
         with tempfile.TemporaryDirectory() as scratch:
             dds = Dds(Path(scratch))
             try:

@@ -1,6 +1,6 @@
 """vtio.py FOLDER: VTIO's accuracy through `compslam run`, and its CPU time a frame at 720x540 with 25 features.
 
-Courses that FOLDER lacks are simulated into it. EuRoC is read from FOLDER or COMPSLAM_REAL_DATA, if either holds it.
+Courses that FOLDER lacks are simulated into it. EuRoC is read from the folder that COMPSLAM_REAL_DATA names.
 """
 
 import json
@@ -15,6 +15,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import cv2
 import numpy as np
+from trials import COMPSLAM, course_in, real_recording
 
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.measurements import NS_PER_S, Image
@@ -24,8 +25,7 @@ from compslam_ros.core.trajectory import Trajectory
 from compslam_ros.evaluation.trajectory_error import trajectory_error
 from compslam_ros.io.recording import open_recording
 from compslam_ros.io.trajectory_files import read_trajectory
-from compslam_ros.simulation import load_course, simulate
-from compslam_ros.simulation.course import CourseSource
+from compslam_ros.simulation import load_course
 from compslam_ros.vtio import Vtio, warm_up
 
 EUROC = "euroc_mh01"
@@ -39,16 +39,9 @@ CASES = (
 )
 
 
-def course_in(folder: Path, source: CourseSource) -> Path:
-    if not (folder / "bag").exists():
-        print(f"simulating {folder}", file=sys.stderr)
-        simulate(source, folder)
-    return folder
-
-
 def print_row(course: Path, sensors: str, ignored: tuple[str, ...], target: str) -> Trajectory:
     with tempfile.TemporaryDirectory() as out:
-        command = [str(Path(sys.executable).with_name("compslam")), "run", str(course / "bag"), "--out", out]
+        command = [*COMPSLAM, "run", str(course / "bag"), "--out", out]
         ran = subprocess.run(command + [f"--ignore={topic}" for topic in ignored], capture_output=True, text=True)
         if ran.returncode:
             sys.exit(ran.stderr)
@@ -75,7 +68,7 @@ def frame_time_ms(folder: Path) -> float:
     course, bore = load_course("short").model_dump(), load_course("bore").model_dump()
     course["sensors"] = bore["sensors"] | {"cam0": bore["sensors"]["cam0"] | {"size": (720, 540), "focal": 420}}
     settings = Settings(vtio=VtioSettings(features=25))
-    with open_recording(course_in(folder, course) / "bag", settings.input) as recording:
+    with open_recording(course_in(folder, "short_720x540", course) / "bag", settings.input) as recording:
         vtio, measurements = Vtio(settings, recording.rig), list(recording.measurements())
     start_s = time.process_time()
     for measurement in measurements:
@@ -88,14 +81,13 @@ def measure(folder: Path) -> None:
     warm_up()
     print("| Input | Sensors | RMSE | Error over 25 m | Target | First pose | CPU |\n|---|---|---|---|---|---|---|")
     for name, *case in CASES:
-        print_row(course_in(folder / name, name), *case)
-    places = folder / EUROC, Path(os.environ.get("COMPSLAM_REAL_DATA", folder), EUROC)
-    if euroc := next((place for place in places if place.is_dir()), None):
+        print_row(course_in(folder, name), *case)
+    if euroc := real_recording(EUROC):
         drift_m = drift_while_still_m(print_row(euroc, "camera, IMU (real)", (), "0.05 m"))
         print(f"\n{EUROC} drifts {1e3 * drift_m:.1f} mm in its last {STILL_S} s, standing still (target: 20 mm).")
     else:
         print(f"\n{EUROC} was left out: set COMPSLAM_REAL_DATA to the folder that holds it.")
-    print(f"{frame_time_ms(folder / 'short_720x540'):.2f} ms a frame at 720x540 with 25 features (target: 5 ms).")
+    print(f"{frame_time_ms(folder):.2f} ms a frame at 720x540 with 25 features (target: 5 ms).")
 
 
 if __name__ == "__main__":
