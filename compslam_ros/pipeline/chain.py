@@ -58,6 +58,14 @@ class Pipeline:
         self._take_events(self._mission.take_events())
         return result
 
+    def corrected_map_points(self, mission: MissionResult) -> Array | None:
+        """The mission's keyframes, if loops have moved them so far that the online map shows double walls."""
+        optimized, resolution_m = mission.optimized, self._settings.lidar.resolution_m
+        online = self.log.trajectory(LIDAR_MAPPING).at(optimized.stamps_ns)
+        if self._mission is None or abs(optimized.poses - online)[:, :3, 3].max() < resolution_m / 2:
+            return None
+        return self._mission.map.points(resolution_m)
+
     def _feed_lidar_stages(self, measurement: Measurement) -> None:
         if not self.has_lidar_stages:
             return

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from compslam_ros.core.arrays import Array
 from compslam_ros.core.measurements import LIDAR_MAPPING, LIDAR_ODOMETRY, VTIO
 from compslam_ros.io.cloud_files import write_cloud
 from compslam_ros.io.trajectory_files import write_tum
@@ -29,10 +30,15 @@ def save_trajectories(log: RunLog, folder: Path, best_stage: str) -> None:
 def save_results(pipeline: "Pipeline", folder: Path) -> None:
     log = pipeline.log
     save_trajectories(log, folder, LIDAR_MAPPING if pipeline.has_lidar_stages else VTIO)
-    if len(points := pipeline.map_points()):
-        write_cloud(folder / MAP, points)
-        log.counts["map_points"] = len(points)
+    _save_map(log, folder, pipeline.map_points())
     mission = pipeline.finish_mission()
     if mission and len(mission.optimized):
         write_tum(folder / OPTIMIZED, mission.optimized)
         log.counts["loops"] = mission.loops
+        _save_map(log, folder, pipeline.corrected_map_points(mission))
+
+
+def _save_map(log: RunLog, folder: Path, points: Array | None) -> None:
+    if points is not None and len(points):
+        write_cloud(folder / MAP, points)
+        log.counts["map_points"] = len(points)
