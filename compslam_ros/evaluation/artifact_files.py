@@ -15,6 +15,7 @@ from compslam_ros.io import limits
 from compslam_ros.io.text import Row, file_errors, is_number, read_table, read_text, read_yaml
 
 _SIGHTING_COLUMNS = "label t u v camera_frame cx cy cz base_frame bx by bz"
+_SUMMARY_LABELS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,8 @@ def _line(sighting: Sighting) -> str:
 def read_landmarks(path: Path) -> list[Landmark]:
     """Rows of `label x y z`, or DARPA's YAML list of `type` and `position`."""
     landmarks = _yaml_landmarks(path) if path.suffix.lower() in (".yaml", ".yml") else _table_landmarks(path)
+    if landmarks and landmarks[-1].label.lower().rstrip(":") in _SUMMARY_LABELS:
+        raise CompslamError(f"{path} ends in a row `{landmarks[-1].label}`, which is no place. Remove it.")
     if not landmarks:
         raise CompslamError(f"{path} holds no positions. Give rows of `label x y z`.")
     return landmarks

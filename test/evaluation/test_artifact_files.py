@@ -33,6 +33,7 @@ def test_a_survey_reads_the_same_however_it_was_saved(tmp_path, content):
         (read_landmarks, "gt", "drill 1 2 3 4\n", "line 1"),
         (read_landmarks, "gt", "drill 1 nan 3\n", "finite"),
         (read_landmarks, "gt", "drill 1 1e300 3\n", "limit"),
+        (read_landmarks, "gt", "drill 1 2 3\nTotal 1 2 3\n", "no place"),
         (read_landmarks, "gt", "", "no positions"),
         (read_landmarks, "gt.yaml", "artifacts: [{type: drill, position: [1, 2]}]", "three numbers"),
         (read_sightings, "run.artifacts", f"{ROW}\n{ROW[:-5]}\n", "line 2"),
