@@ -88,8 +88,9 @@ def test_outside_constraints_come_by_topic_and_a_new_frame_sets_the_mission_asid
     dds.until((robot.out / "mission.1").exists, "the first mission to be set aside")
     assert dds.stop(robot.process) == 0
     graph = Map.open(robot.out / "mission.1").graph
-    assert [(each.source, each.active) for each in graph.constraints] == [("topic", True)] * 2 + [("gnss", True)]
-    assert graph.absolutes[1].lever_m.tolist() == [0, 0, 1.5]
+    # DDS keeps no order between topics.
+    assert sorted((each.source, each.active) for each in graph.constraints) == [("gnss", True)] + [("topic", True)] * 2
+    assert [each.lever_m.tolist() for each in graph.absolutes if each.source == "gnss"] == [[0, 0, 1.5]]
     assert len(read_trajectory(robot.out / "trajectory_optimized.tum")) == 64
 
 
