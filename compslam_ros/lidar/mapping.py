@@ -32,6 +32,8 @@ from compslam_ros.lidar.voxel_map import VoxelMap
 _POINT_BUDGET = 2000
 _SCANS_AT_START = 5
 _MOST_MISSES = 5
+_LEAST_OVERLAP = 0.4
+"""After an outage, of the overlap before it. The thin fringe of the old map would pull a scan askew."""
 _LEEWAY_M = 0.02
 _USUAL_PERIOD_NS = NS_PER_S // 10
 
@@ -58,6 +60,7 @@ class LidarMapping:
         self._may_turn = True
         self._drift = Drift(0.002, 0.0001)
         self._seen, self._is_unsure, self._misses = BLIND, False, 0
+        self._overlap, self._needed_overlap = 0.0, 0.0
         self._latest: MappingOutput | None = None
         self._start_pose: Array | None = None
         self._odom_source: str | None = None
@@ -90,7 +93,7 @@ class LidarMapping:
 
         cloud = None
         if scan is None:
-            self._seen = BLIND
+            self._seen, self._needed_overlap = BLIND, _LEAST_OVERLAP * self._overlap
         elif self._is_due(stamp_ns):
             cloud = self._filter(scan, self._predictor.sweep(prediction)) if isinstance(scan, Scan) else scan
             T_map_base = self._register(cloud, T_map_base, odometry)
@@ -159,6 +162,10 @@ class LidarMapping:
             leeway_m = _LEEWAY_M if odometry and odometry.weak_translations and not self._is_unsure else np.inf
             near = points[np.einsum("ij,ij->i", points, points) < self._settings.submap_range_m**2]
             fit = self._registrar.align(cloud.stamp_ns, near, self._voxels, guess, self._is_unsure)
+            if fit.overlap < self._needed_overlap and self._misses <= _MOST_MISSES:
+                fit = replace(fit, converged=False)
+            elif fit.converged:
+                self._overlap, self._needed_overlap = fit.overlap, 0.0
             result = self._registrar.fall_back(fit, guess, leeway_m)
             T_map_base, self._seen, self._is_unsure = result.T_map_base, result.observability, not result.converged
             self._misses = 0 if result.converged else self._misses + 1

@@ -28,7 +28,8 @@ class Registration:
     hessian: Array
     """Of the cost, for (translation, rotation vector) in the base frame."""
     observability: Observability
-    inlier_share: float
+    overlap: float
+    """The share of the scan that lies on the map."""
     converged: bool
 
 
@@ -96,10 +97,8 @@ class Registrar:
             settled = np.sqrt(total[:3] @ total[:3] + 25 * total[3:] @ total[3:]) < 0.1 * edge_m
             if settled:
                 break
-        inlier_share = inliers / len(matches)
-        return Registration(
-            T_map_base, hessian, observability, inlier_share, settled and inlier_share > _FEWEST_INLIERS
-        )
+        converged = settled and inliers > _FEWEST_INLIERS * len(matches)
+        return Registration(T_map_base, hessian, observability, inliers / len(points), converged)
 
 
 @kernel

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from lidar_runs import worst_step
 from scipy.spatial import KDTree
 
 from compslam_ros.core.measurements import ImuSample, PoseEstimate, Scan
@@ -97,6 +98,11 @@ def test_poses_keep_coming_without_the_lidar_and_no_wall_is_doubled(short, outag
     assert last.carried_by == "/legs/odom" and position_sigma(last) > 3 * position_sigma(first)
     distances, _ = KDTree(short.run().mapping.map_points()).query(run.mapping.map_points())
     assert np.mean(distances < 0.2) > 0.98
+
+
+def test_after_an_outage_the_fringe_of_the_old_map_does_not_pull_the_pose_away(short):
+    run = short.without(Scan, 3, 11).run({"lidar.max_range_m": 10})
+    assert worst_step(Trajectory.of(run.mapped), short.truth) < 0.05 and run.mapped[-1].carried_by == "lidar"
 
 
 def test_the_imu_alone_bridges_a_short_outage(short):
