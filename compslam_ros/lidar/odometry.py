@@ -25,7 +25,7 @@ from compslam_ros.lidar.drift import Drift
 from compslam_ros.lidar.inertial import InertialModel
 from compslam_ros.lidar.local_map import LocalMap
 from compslam_ros.lidar.odom_frame import OdomFrame
-from compslam_ros.lidar.prediction import Prediction, Predictor
+from compslam_ros.lidar.prediction import CONSTANT_VELOCITY, Prediction, Predictor
 from compslam_ros.lidar.registration import FEWEST_MATCHES, Registrar, Registration
 from compslam_ros.lidar.scan_clock import ScanClock
 from compslam_ros.lidar.scan_filter import ScanFilter
@@ -35,6 +35,8 @@ _POINT_BUDGET = 1200
 _SHORTEST_START_NS, _LONGEST_START_NS = 125 * NS_PER_S // 100, 165 * NS_PER_S // 100
 """The first pose waits for the direction of gravity."""
 _SURE_TILT = 0.015
+_STEPS_TO_DESKEW = 2
+"""With neither an IMU nor a prior, it waits for the velocity instead."""
 _MOST_MISSES = 5
 
 
@@ -113,6 +115,10 @@ class LidarOdometry:
         if cloud is not None and len(cloud.points) < FEWEST_MATCHES:
             cloud = None
         self._events.watch("lidar_outage", "" if cloud else "the LiDAR sends no points", "the LiDAR is back")
+        is_instant = scan is None or scan.offsets_s is None
+        can_deskew = is_instant or prediction.motion.source != CONSTANT_VELOCITY or self._steps >= _STEPS_TO_DESKEW
+        if self._latest is None and not self._inertial and can_deskew:
+            self._local_map.clear()  # Later sweeps would be bent to fit the smeared ones.
         if scan and cloud and not self._local_map.voxels.is_empty:
             prediction, cloud, result = self._register(scan, cloud, prediction, T_local_base)
             T_local_base, seen, is_match = result.T_map_base, result.observability, result.converged
@@ -121,11 +127,13 @@ class LidarOdometry:
         step = inverse(self._T_local_base) @ T_local_base
         self._predictor.correct(prediction, step, seen, scan)
         self._T_local_base, self._stamp_ns, self._steps = orthonormalized(T_local_base), stamp_ns, self._steps + 1
-        if self._latest is None and self._inertial:
-            is_sure = self._inertial.up is not None and self._inertial.tilt_sigma < _SURE_TILT
-            if stamp_ns - self._first_ns < (_SHORTEST_START_NS if is_sure else _LONGEST_START_NS):
-                return None
+        if self._latest is None and not (self._knows_gravity(self._inertial) if self._inertial else can_deskew):
+            return None
         return OdometryOutput(self._estimate(prediction, step, seen), cloud)
+
+    def _knows_gravity(self, inertial: InertialModel) -> bool:
+        is_sure = inertial.up is not None and inertial.tilt_sigma < _SURE_TILT
+        return self._stamp_ns - self._first_ns >= (_SHORTEST_START_NS if is_sure else _LONGEST_START_NS)
 
     def _register(
         self, scan: Scan, cloud: Cloud, prediction: Prediction, guess: Array

@@ -88,6 +88,17 @@ def test_without_an_imu_the_sweep_itself_tells_the_swing(swinging):
     assert swinging.with_rig(imu=None).run().rmse < 0.08
 
 
+def test_a_moving_start_without_an_imu_keeps_its_smeared_scan_out_of_the_map(swinging):
+    stamps_ns = swinging.truth.stamps_ns
+    first_scan = next(item for item in swinging.measurements if isinstance(item, Scan))
+    late = stamps_ns[stamps_ns > first_scan.stamp_ns - 50_000_000]
+    priors = [PoseEstimate(int(ns), T, "truth") for ns, T in zip(late, swinging.truth.at(late), strict=True)]
+    items = sorted([*swinging.without(ImuSample).measurements, *priors], key=lambda item: item.stamp_ns)
+    run = replace(swinging, measurements=items).with_rig(imu=None, priors=("truth",)).run()
+
+    assert run.rmse < 0.02 and run.worst_odometry_step < 0.05
+
+
 def test_a_map_that_began_without_gravity_is_turned_level(short):
     T_base_new = motion_matrix(np.array([0, 0, 0, 0.14, 0, 0]))
     imu = replace(short.rig.imu, T_base_imu=inverse(T_base_new) @ short.rig.imu.T_base_imu)
