@@ -17,6 +17,7 @@ from compslam_ros.io.cloud_files import read_cloud
 from compslam_ros.io.settings_file import load_settings
 from compslam_ros.io.trajectory_files import read_trajectory
 from compslam_ros.pipeline.chain import Pipeline
+from compslam_ros.simulation import simulate
 
 
 def compslam(*arguments):
@@ -59,13 +60,38 @@ def test_it_writes_every_file(out, short_course):
     assert (out / "report.html").stat().st_size and any((out / "mission").iterdir())
 
 
-def test_the_map_lies_on_the_rock(out, short_course):
-    estimate, truth = read_trajectory(out / "trajectory.tum"), read_trajectory(short_course / "truth.tum")
+def map_and_its_errors(out, course):
+    estimate, truth = read_trajectory(out / "trajectory.tum"), read_trajectory(course / "truth.tum")
     T = truth.at(estimate.stamps_ns[:1])[0] @ np.linalg.inv(estimate.poses[0])
     points = read_cloud(out / "map.ply") @ T[:3, :3].T + T[:3, 3]
-    distances, _ = KDTree(read_cloud(short_course / "truth_map.ply")).query(points)
+    return points, KDTree(read_cloud(course / "truth_map.ply")).query(points)[0]
 
+
+def test_the_map_lies_on_the_rock(out, short_course):
+    points, distances = map_and_its_errors(out, short_course)
     assert len(points) > 3000 and np.percentile(distances, 99) < 0.08
+
+
+def test_a_closed_loop_takes_the_doubled_walls_out_of_the_map(tmp_path):
+    corners = [[0, 0, 0], [30, 0, 0], [30, 24, 0], [0, 24, 0], [0, 0, 0], [30, 0, 0]]
+    course = {
+        "seed": 31,
+        "passages": [{"floor": corners[n : n + 2], "width": 3.6, "height": 3} for n in range(4)],
+        "motion": {"route": [[2, 0, 0], *corners[1:]], "speed": 3},
+        # The legs drift through the outage, so the second pass misses the first.
+        "sensors": {
+            "lidar": {"kind": "lidar", "columns": 600, "range": 15, "outage": [[13, 25]]},
+            "imu": {"kind": "imu", "outage": [[13, 25]]},
+            "legs": {"kind": "odometry"},
+        },
+    }
+    simulate(course, tmp_path)
+    shares = []
+    for closes in ("false", "true"):
+        run(tmp_path / "bag", tmp_path / closes, f"--set=maps.close_loops={closes}")
+        points, distances = map_and_its_errors(tmp_path / closes, tmp_path)
+        shares.append(np.mean(distances[(abs(points[:, 0] - 15) < 10) & (abs(points[:, 1]) < 8)] > 0.3))
+    assert shares[0] > 0.2 and shares[1] < 0.01
 
 
 def test_a_second_run_into_the_same_folder_writes_the_same(out, short_course):
