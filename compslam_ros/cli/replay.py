@@ -11,6 +11,7 @@ from threading import Event as Flag
 from rich.console import Console
 from rich.progress import Progress
 
+from compslam_ros.core.compiling import compile_notice
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.measurements import NS_PER_S, Event
 from compslam_ros.core.settings import Settings
@@ -41,7 +42,7 @@ def replay(bag: Path, out: Path, settings: Settings, ignore: Sequence[str]) -> b
         for warning in early_warnings:
             console.print(f"warning: {warning}")
         is_complete = False
-        with _interruption() as stop:
+        with _interruption() as stop, compile_notice(console.print):
             try:
                 is_complete = _feed(recording, pipeline, printer, stop)
             finally:

@@ -1,11 +1,11 @@
 """One robot's stages in one process."""
 
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
 from compslam_ros.core.arrays import Array
+from compslam_ros.core.compiling import work_time_s
 from compslam_ros.core.measurements import LIDAR_MAPPING, LIDAR_ODOMETRY, VTIO, Event, Measurement, PoseEstimate
 from compslam_ros.core.rig import Rig
 from compslam_ros.core.settings import Settings
@@ -103,7 +103,7 @@ class Pipeline:
             self._on_event(event)
 
     def _timed(self, stage: str, work: Callable[..., Result], *arguments: object) -> Result:
-        started_s = time.thread_time()
+        started_s = work_time_s()
         result = work(*arguments)
-        self.log.cpu_s[stage] += time.thread_time() - started_s
+        self.log.cpu_s[stage] += work_time_s() - started_s
         return result
