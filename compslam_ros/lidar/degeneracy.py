@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dsyevd
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.jit import kernel
@@ -29,15 +30,15 @@ class Observability:
 
     @property
     def weak_translations(self) -> int:
-        return int(self.weak[:3].sum())
+        return self.weak[:3].tolist().count(True)
 
     @property
     def weak_rotations(self) -> int:
-        return int(self.weak[3:].sum())
+        return self.weak[3:].tolist().count(True)
 
     @property
     def is_complete(self) -> bool:
-        return not self.weak.any()
+        return True not in self.weak.tolist()
 
     @property
     def is_faint(self) -> bool:
@@ -77,19 +78,25 @@ def assess(
     if vetoed_axes is not None:
         hessian[vetoed_axes], hessian[:, vetoed_axes] = 0, 0
     shares, axes = np.empty(6), np.zeros((6, 6))
-    shares[:3], axes[:3, :3] = np.linalg.eigh(hessian[:3, :3])
+    shares[:3], axes[:3, :3] = _eigh(hessian[:3, :3])
 
     # A roll about a round tunnel's axis is a roll of the robot plus a sidestep, so let translation absorb what it can.
     coupling = hessian[3:, :3] @ axes[:3, :3]
     rotational = hessian[3:, 3:] - (coupling / np.maximum(shares[:3], threshold + 1e-9)) @ coupling.T
-    spreads, spread_axes = np.linalg.eigh(displacement)
+    spreads, spread_axes = _eigh(displacement)
     whiten = spread_axes / np.sqrt(np.maximum(spreads, 1e-9))
-    shares[3:], whitened_axes = np.linalg.eigh(whiten.T @ rotational @ whiten)
+    shares[3:], whitened_axes = _eigh(whiten.T @ rotational @ whiten)
     weak = shares < threshold
     if weak[0]:
         weak[3:] = shares[3:] < _PIPE_RATIO * threshold
     axes[3:, 3:] = np.linalg.qr(whiten @ whitened_axes)[0] if weak[3] else np.eye(3)
     return Observability(shares, axes, weak)
+
+
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    """On a 3x3 matrix, the checks of `np.linalg.eigh` cost more than the work."""
+    values, vectors, _ = dsyevd(matrix, lower=True)
+    return values, vectors
 
 
 @kernel

@@ -5,7 +5,7 @@ import numpy as np
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.jit import inlined, kernel
 from compslam_ros.lidar.eigen3 import Symmetric, Vector, cross, dot, eigenvalues, eigenvector, unit
-from compslam_ros.lidar.voxel_map import LEVELS, Index, find_node
+from compslam_ros.lidar.voxel_map import LEVELS, Index, find_corners
 
 POINT, NORMAL, OFFSET, VARIANCE, SOURCE = 0, 3, 6, 7, 8
 """The columns of a match: a point in the base frame, its plane `normal . x = offset` in the map, and its index."""
@@ -27,7 +27,7 @@ def match_features(index: Index, points: Array, T_map_base: Array, finest_level:
     block_keys, roots, children, moments, resolution_m = index
     T = T_map_base
     spin = _rotate(T, (spin_axis[0], spin_axis[1], spin_axis[2]))
-    matches, count = np.empty((2 * len(points), 9)), 0
+    matches, count, nodes = np.empty((2 * len(points), 9)), 0, np.empty(8, np.uint32)
     for n in range(len(points)):
         point = (np.float64(points[n, 0]), np.float64(points[n, 1]), np.float64(points[n, 2]))
         turned = _rotate(T, point)
@@ -35,7 +35,7 @@ def match_features(index: Index, points: Array, T_map_base: Array, finest_level:
         normals, rows, centre, thickness = (ray, ray), 0, at, 0.0
         for level in range(finest_level, LEVELS):
             edge = resolution_m * (1 << level)
-            support, mean, scatter = _neighbourhood(block_keys, roots, children, moments, at, level, edge)
+            support, mean, scatter = _neighbourhood(block_keys, roots, children, moments, at, level, edge, nodes)
             if support < _FEWEST_POINTS:
                 continue
             thin, middle, wide = eigenvalues(scatter)
@@ -75,7 +75,7 @@ def _rotate(T: Array, v: Vector) -> Vector:
 
 @inlined
 def _neighbourhood(
-    block_keys: Array, roots: Array, children: Array, moments: Array, at: Vector, level: int, edge: float
+    block_keys: Array, roots: Array, children: Array, moments: Array, at: Vector, level: int, edge: float, nodes: Array
 ) -> tuple[float, Vector, Symmetric]:
     """The number of points in the eight nodes around a place, their mean, and their covariance.
 
@@ -84,11 +84,10 @@ def _neighbourhood(
     gx, gy, gz = at[0] / edge - 0.5, at[1] / edge - 0.5, at[2] / edge - 0.5
     i, j, k = int(np.floor(gx)), int(np.floor(gy)), int(np.floor(gz))
     support = total = x = y = z = xx = xy = xz = yy = yz = zz = 0.0
+    find_corners(block_keys, roots, children, i, j, k, level, nodes)
     for corner in range(8):
         a, b, c = i + (corner >> 2), j + (corner >> 1 & 1), k + (corner & 1)
-        node = np.uint32(find_node(block_keys, roots, children, a, b, c, level))
-        if node == 0:
-            continue
+        node = nodes[corner]
         weight = (1 - abs(a - gx)) * (1 - abs(b - gy)) * (1 - abs(c - gz))
         u, v, w = (a - gx) * edge, (b - gy) * edge, (c - gz) * edge
         count, su, sv, sw = moments[node, 0], moments[node, 1], moments[node, 2], moments[node, 3]

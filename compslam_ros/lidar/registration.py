@@ -87,11 +87,11 @@ class Registrar:
             if len(matches) < FEWEST_MATCHES:
                 return Registration(T_map_base, np.zeros((6, 6)), BLIND, 0.0, False)
             observability = assess(matches, grazing, T_map_base, threshold, self._veto[1] if self._veto else None)
-            seen = observability.axes[:, ~observability.weak]
+            seen = observability.axes.T[~observability.weak]
             slack_m, total = (edge_m / 8 if level else 0.0), np.zeros(6)
             for _ in range(_STEPS_PER_ROUND):
                 hessian, gradient, inliers = normal_equations(matches, T_map_base, slack_m)
-                step = seen @ np.linalg.solve(seen.T @ hessian @ seen, -seen.T @ gradient)
+                step = newton_step(hessian, gradient, seen)
                 T_map_base, total = T_map_base @ motion_matrix(step), total + step
             # The same planes would be found again unless the points, some metres out, moved a fair part of a cell.
             settled = np.sqrt(total[:3] @ total[:3] + 25 * total[3:] @ total[3:]) < 0.1 * edge_m
@@ -138,3 +138,25 @@ def normal_equations(matches: Array, T: Array, slack_m: float) -> tuple[Array, A
             for j in range(6):
                 hessian[i, j] += weight * J[i] * J[j]
     return hessian, gradient, inliers
+
+
+@kernel
+def newton_step(hessian: Array, gradient: Array, directions: Array) -> Array:
+    """The minimum of the quadratic cost within the span of some rows, which are made conjugate one by one."""
+    step, conjugate = np.zeros(6), directions.copy()
+    for n in range(len(conjugate)):
+        pull, curvature, slope = np.zeros(6), 1e-300, 0.0
+        for i in range(6):
+            for j in range(6):
+                pull[i] += hessian[i, j] * conjugate[n, j]
+            curvature += pull[i] * conjugate[n, i]
+            slope += gradient[i] * conjugate[n, i]
+        for later in range(n + 1, len(conjugate)):
+            shared = 0.0
+            for i in range(6):
+                shared += pull[i] * conjugate[later, i]
+            for i in range(6):
+                conjugate[later, i] -= shared / curvature * conjugate[n, i]
+        for i in range(6):
+            step[i] -= slope / curvature * conjugate[n, i]
+    return step

@@ -121,14 +121,23 @@ def _octant(i: int, j: int, k: int, level: int) -> int:
 
 
 @inlined
-def find_node(block_keys: Array, roots: Array, children: Array, i: int, j: int, k: int, level: int) -> int:
-    """The node at grid position (i, j, k) of a level."""
-    i, j, k = i << level, j << level, k << level
-    key, tree = _tree_address(i, j, k)
-    node = roots[_probe(block_keys, key), tree]
-    for below in range(LEVELS - 2, level - 1, -1):
-        node = children[node, _octant(i, j, k, below)]
-    return node
+def find_corners(
+    block_keys: Array, roots: Array, children: Array, i: int, j: int, k: int, level: int, nodes: Array
+) -> None:
+    """Fills `nodes` with the eight from grid position (i, j, k) of a level to (i + 1, j + 1, k + 1).
+
+    They descend side by side, so that their memory loads overlap.
+    """
+    last_key, slot = _FREE, 0
+    for corner in range(8):
+        key, tree = _tree_address(i + (corner >> 2) << level, j + (corner >> 1 & 1) << level, k + (corner & 1) << level)
+        if key != last_key:
+            last_key, slot = key, _probe(block_keys, key)
+        nodes[corner] = roots[np.uint32(slot), np.uint32(tree)]
+    for below in range(LEVELS - 2 - level, -1, -1):
+        for corner in range(8):
+            octant = _octant(i + (corner >> 2), j + (corner >> 1 & 1), k + (corner & 1), below)
+            nodes[corner] = children[nodes[corner], np.uint32(octant)]
 
 
 @kernel
@@ -150,9 +159,9 @@ def _insert(index: Index, points: Array, T: Array, block_count: int, node_count:
         if roots[slot, tree] == 0:
             roots[slot, tree] = node_count
             node_count += 1
-        node = roots[slot, tree]
+        node = np.uint32(roots[slot, tree])
         for level in range(LEVELS - 1, -1, -1):
-            if moments[node, 0] < _FULL_COUNT * 4**level:
+            if moments[node, 0] < _FULL_COUNT * (1 << 2 * level):
                 edge = resolution_m * (1 << level)
                 u, v, w = (
                     x - ((i >> level) + 0.5) * edge,
@@ -160,13 +169,13 @@ def _insert(index: Index, points: Array, T: Array, block_count: int, node_count:
                     z - ((k >> level) + 0.5) * edge,
                 )
                 for column, value in enumerate((1.0, u, v, w, u * u, u * v, u * w, v * v, v * w, w * w)):
-                    moments[node, column] += value
+                    moments[node, column] += np.float32(value)
             if level:
                 octant = _octant(i, j, k, level - 1)
                 if children[node, octant] == 0:
                     children[node, octant] = node_count
                     node_count += 1
-                node = children[node, octant]
+                node = np.uint32(children[node, octant])
     return len(points), block_count, node_count
 
 

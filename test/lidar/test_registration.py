@@ -8,7 +8,7 @@ from compslam_ros.core.geometry import inverse, motion_matrix, motion_vector, tr
 from compslam_ros.core.settings import FallbackSettings
 from compslam_ros.lidar.eigen3 import eigenvalues, eigenvector
 from compslam_ros.lidar.features import NORMAL, OFFSET, POINT, VARIANCE, match_features
-from compslam_ros.lidar.registration import Registrar, normal_equations
+from compslam_ros.lidar.registration import Registrar, newton_step, normal_equations
 from compslam_ros.lidar.voxel_map import VoxelMap
 
 T_MAP_BASE = motion_matrix(np.array([130.0, -47, 3, 0.2, -0.1, 2.0]))
@@ -140,3 +140,12 @@ def test_a_scan_of_another_place_is_refused():
     )
 
     assert_allclose(registrar.fall_back(fit, np.eye(4), np.inf).T_map_base, np.eye(4))
+
+
+@pytest.mark.parametrize("count", range(7))
+def test_a_step_within_some_directions_is_numpy_s(count):
+    rng = np.random.default_rng(count)
+    J, gradient = rng.normal(size=(40, 6)) * [1, 1, 0.01, 30, 30, 30], rng.normal(size=6)
+    hessian, rows = J.T @ J, np.linalg.qr(rng.normal(size=(6, 6)))[0][:count]
+    expected = rows.T @ np.linalg.solve(rows @ hessian @ rows.T, -rows @ gradient)
+    assert_allclose(newton_step(hessian, gradient, rows), expected, rtol=1e-6, atol=1e-12)
