@@ -4,27 +4,29 @@ The parts are accuracy, peers, ablation and speed; by default all. Courses that 
 Real recordings are read from the folder that COMPSLAM_REAL_DATA names, and left out without it.
 """
 
+import math
 import os
 import sys
-import time
+from collections import Counter
 from collections.abc import Iterator
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import numpy as np
 from trials import COMPSLAM, Trial, course_in, execute, ours, peer, real_recording
 
-from compslam_ros.core.measurements import Scan
+from compslam_ros.core.measurements import LIDAR_MAPPING, LIDAR_ODOMETRY, Scan
 from compslam_ros.core.settings import Settings
 from compslam_ros.io.recording import open_recording
-from compslam_ros.lidar import warm_up
-from compslam_ros.pipeline.chain import Pipeline
+from compslam_ros.pipeline.chain import MAPS, Pipeline
 
 Rows = Iterator[list[str]]
 VOXELS_M = {"KISS-ICP": (0.5,), "RKO-LIO": (0.2, 0.25, 0.3, 0.35), "GenZ-LIO": (0.2, 0.25, 0.3, 0.35)}
+TURNS = 3
 HELD_OUT = ("incline", "blackout", "culvert")
 NO_CAMERA, NO_THERMAL, NO_LEGS = "--ignore=/cam0/image_raw", "--ignore=/thermal/image_raw", "--ignore=/legs/odom"
 WHOLE_POSE = "--set=fallback.mode=whole_pose"
@@ -43,14 +45,32 @@ def accuracy(folder: Path) -> Rows:
 
 
 def peers(folder: Path) -> Rows:
+    """Each peer at its most accurate voxel size. Then all take turns, since a shared machine's speed wanders."""
     yield ["Course", "System", "Voxel (m)", "RMSE (m)", "CPU a scan (ms)", "Whole process (s)"]
     for name in ("mine", "drone"):
         course = course_in(folder, name)
-        trials = [("compslam", 0.25, ours(course))]
-        trials += [(system, size, peer(course, system, size)) for system in VOXELS_M for size in VOXELS_M[system]]
-        for system, size, trial in trials:
-            times = [f"{trial.scan_ms:.1f}", f"{trial.process.wall_s:.1f}"] if trial else ["", ""]
-            yield [f"`{name}`", system, str(size), verdict(trial), *times]
+        systems = {("compslam", Settings().lidar.resolution_m): partial(ours.__wrapped__, course)}
+        for system in VOXELS_M:
+            size = most_accurate_voxel_m(course, system)
+            systems[system, size] = partial(peer, course, system, size)
+        turns = [[run() for run in systems.values()] for _ in range(TURNS)]
+        for (system, size), trials in zip(systems, zip(*turns, strict=True), strict=True):
+            times = (spread([t.scan_ms for t in trials]), spread([t.process.wall_s for t in trials]))
+            yield [f"`{name}`", system, str(size), verdict(trials[0]), *times]
+
+
+def most_accurate_voxel_m(course: Path, system: str) -> float:
+    def rmse_m(size: float) -> float:
+        trial = peer(course, system, size)
+        print(f"{course.name}, {system}, voxel {size} m: {verdict(trial)}", file=sys.stderr)
+        return trial.rmse_m if trial else math.inf
+
+    sizes = VOXELS_M[system]
+    return min(sizes, key=rmse_m) if len(sizes) > 1 else sizes[0]
+
+
+def spread(values: list[float]) -> str:
+    return f"{median(values):.1f} ({min(values):.1f} to {max(values):.1f})"
 
 
 def ablation(folder: Path) -> Rows:
@@ -87,22 +107,30 @@ def speed(folder: Path) -> Rows:
         trial = ours(course_in(folder, name))
         factor, peak_mb = trial.duration_s / trial.process.wall_s, trial.process.peak_mb
         yield [f"`compslam run` on `{name}`", f"{factor:.1f} × real time, {peak_mb:.0f} MB, RMSE {trial.rmse_m:.3f} m"]
-    first_ms, *_, last_ms = scan_ms_by_tenth(folder / "long")
-    yield ["CPU a scan on `long`, all stages", f"{first_ms:.2f} ms in the first tenth, {last_ms:.2f} ms in the last"]
+    yield from first_and_last_tenth(folder / "long")
     yield ["`compslam --help`", f"{median(execute([*COMPSLAM, '--help']).wall_s for _ in range(9)):.2f} s"]
 
 
-def scan_ms_by_tenth(course: Path) -> list[float]:
-    settings, spent_s = Settings(), [0.0]
-    warm_up()
+def scan_costs(course: Path) -> Iterator[Counter[str]]:
+    """Runs the course, and yields each stage's CPU seconds so far at every scan."""
+    settings = Settings()
     with open_recording(course / "bag", settings.input) as recording, TemporaryDirectory() as mission:
         pipeline = Pipeline(settings, recording.rig, Path(mission), lambda _: None)
         for measurement in recording.measurements():
-            started_s = time.process_time()
             pipeline.add(measurement)
-            spent_s[-1] += time.process_time() - started_s
-            spent_s += [0.0] * isinstance(measurement, Scan)
-    return [1e3 * tenth.mean() for tenth in np.array_split(spent_s, 10)]
+            if isinstance(measurement, Scan):
+                yield Counter(pipeline.log.cpu_s)
+
+
+def first_and_last_tenth(course: Path) -> Rows:
+    """Two runs take turns scan by scan, one at the start and one near the end, so that both meet the same machine."""
+    scans = ours(course).scans
+    tenth, early, late = scans // 10, scan_costs(course), scan_costs(course)
+    before = next(islice(late, scans - tenth - 1, None))
+    *_, (first, total) = zip(early, late, strict=False)
+    for label, stages in {"odometry plus mapping": (LIDAR_ODOMETRY, LIDAR_MAPPING), "loop closure": (MAPS,)}.items():
+        first_ms, last_ms = (1e3 * sum(spent[stage] for stage in stages) / tenth for spent in (first, total - before))
+        yield [f"CPU a scan on `long`, {label}", f"{first_ms:.2f} ms in the first tenth, {last_ms:.2f} ms in the last"]
 
 
 def verdict(trial: Trial | None) -> str:

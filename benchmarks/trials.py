@@ -47,6 +47,7 @@ class Trial:
     scan_ms: float
     """CPU time a scan. Ours is that of odometry plus mapping."""
     duration_s: float
+    scans: int
 
 
 def course_in(folder: Path, name: str, source: CourseSource | None = None) -> Path:
@@ -82,7 +83,7 @@ def ours(course: Path, *options: str) -> Trial:
         summary = json.loads(Path(out, "summary.json").read_text())
         best, odometry = (read_trajectory(Path(out, f"trajectory{part}.tum")) for part in ("", "_odometry"))
     cpu_s = summary["cpu_s"]["lidar_odometry"] + summary["cpu_s"]["lidar_mapping"]
-    return _judged(course, process, best, odometry, cpu_s / summary["counts"]["scans"])
+    return _judged(course, process, best, odometry, cpu_s, summary["counts"]["scans"])
 
 
 def peer(course: Path, name: str, voxel_m: float) -> Trial | None:
@@ -95,10 +96,10 @@ def peer(course: Path, name: str, voxel_m: float) -> Trial | None:
             return None
         poses = read_trajectory(Path(out, "poses.tum"))
     cpu_s = float(re.findall(r"^cpu_s (\S+)", process.output, re.MULTILINE)[-1])
-    return _judged(course, process, poses, poses, cpu_s / len(poses))
+    return _judged(course, process, poses, poses, cpu_s, len(poses))
 
 
-def _judged(course: Path, process: Process, best: Trajectory, odometry: Trajectory, scan_s: float) -> Trial:
+def _judged(course: Path, process: Process, best: Trajectory, odometry: Trajectory, cpu_s: float, scans: int) -> Trial:
     truth = read_trajectory(course / "truth.tum")
     error, duration_ns = trajectory_error(best, truth), np.ptp(truth.stamps_ns)
     known = truth.covers(odometry.stamps_ns)
@@ -110,6 +111,7 @@ def _judged(course: Path, process: Process, best: Trajectory, odometry: Trajecto
         np.ptp(best.stamps_ns) / duration_ns,
         np.diff(best.stamps_ns).max() / NS_PER_S,
         np.linalg.norm((steps[0] - steps[1])[:, :3, 3], axis=1).max(),
-        1e3 * scan_s,
+        1e3 * cpu_s / scans,
         duration_ns / NS_PER_S,
+        scans,
     )
