@@ -66,9 +66,8 @@ class VoxelMap:
         old = self.index
         if 2 * self._block_count >= len(old.block_keys):
             block_keys, roots = _empty_blocks(2 * len(old.block_keys))
-            for old_slot in np.flatnonzero(old.block_keys != _FREE):
-                slot = _probe(block_keys, old.block_keys[old_slot])
-                block_keys[slot], roots[slot] = old.block_keys[old_slot], old.roots[old_slot]
+            used = old.block_keys != _FREE
+            roots[_enter(block_keys, old.block_keys[used])] = old.roots[used]
             self.index = old._replace(block_keys=block_keys, roots=roots)
         else:
             children, moments = _empty_nodes(2 * len(old.children))
@@ -105,6 +104,16 @@ def _probe(keys: Array, key: int) -> int:
     while keys[slot] != key and keys[slot] != _FREE:
         slot = (slot + 1) & (len(keys) - 1)
     return slot
+
+
+@kernel
+def _enter(table: Array, keys: Array) -> Array:
+    """Puts the keys into the table, and gives their slots."""
+    slots = np.empty(len(keys), np.int64)
+    for n in range(len(keys)):
+        slots[n] = _probe(table, keys[n])
+        table[slots[n]] = keys[n]
+    return slots
 
 
 @kernel
