@@ -29,9 +29,11 @@ from compslam_ros.nodes.links import qos
 sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
 from dds import Dds
 
+DEFAULT_NODES = ("vtio", "lidar_odometry", "lidar_mapping", "map_client")
 COLUMNS = (
     "Course",
-    "Ready (s)",
+    "Nodes ready (s)",
+    "Playing (s)",
     "Scans dropped",
     "Images dropped",
     "Cores",
@@ -78,6 +80,8 @@ def measure(course: Path, dds: Dds) -> list[str]:
     graph = dds.spawn(
         [sys.executable, "-m", "compslam_ros", "launch", "--bag", str(course / "bag"), "--out", str(dds.out)]
     )
+    dds.until(lambda: all(f"[{name}]: ready" in graph.log() for name in DEFAULT_NODES))
+    ready_s = time.monotonic()
     dds.until(lambda: "playing" in graph.log())
     playing_s = time.monotonic()
     nodes = [child for child in psutil.Process(graph.pid).children() if "player" not in child.cmdline()]
@@ -91,7 +95,7 @@ def measure(course: Path, dds: Dds) -> list[str]:
     shares = ", ".join(f"{name} {share:.2f}" for name, share in zip(names, cores, strict=True))
     return [
         course.name,
-        f"{playing_s - started_s:.1f}",
+        *(f"{moment_s - started_s:.1f}" for moment_s in (ready_s, playing_s)),
         f"{scans - counts['scans']} of {scans}",
         f"{images - counts['images']} of {images}",
         f"{cores.sum():.2f} ({shares})",
