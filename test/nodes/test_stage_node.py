@@ -12,6 +12,7 @@ import yaml
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped, TwistStamped
 from live_robot import LIDAR_NODES, LiveRobot, errors_m, longest_gap_s, step_errors_m
 from nav_msgs.msg import Odometry, Path
+from rclpy.duration import Duration
 from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import Marker
@@ -42,6 +43,8 @@ def test_best_effort_publishers_and_a_late_tf_static_work(dds, short_course):
 
     robot.unmute("/tf_static")
     dds.until(lambda: robot.publishers["/tf_static"].get_subscription_count() == 2)
+    # Or seconds of the bag could pass before it arrives.
+    assert robot.publishers["/tf_static"].wait_for_all_acked(Duration(seconds=60))
     robot.play(7)
 
     trajectory = mapped.through(6.8)
@@ -110,6 +113,8 @@ def test_overload_drops_whole_scans_and_says_so_but_keeps_every_imu_sample(dds, 
     robot.play(7)
 
     dds.until_status("/lidar_odometry", "overloaded")
+    reports = len(dds.statuses("/lidar_odometry"))
+    dds.until(lambda: len(dds.statuses("/lidar_odometry")) > reports, "a count from after the last scan")
     dropped = int(values(dds.statuses("/lidar_odometry")[-1])["dropped"])
     assert errors_m(robot, odometry.through(6.8)).max() < 0.2
     assert dds.stop(node) == 0
