@@ -28,6 +28,10 @@ class PoseTrack:
         self._last_end: tuple[int, Array] | None = None
         self.newest: PoseEstimate | None = None
 
+    @property
+    def oldest_ns(self) -> int | None:
+        return self._stamps_ns[0] if self._stamps_ns else None
+
     def add(self, estimate: PoseEstimate) -> None:
         if not estimate.healthy or not np.isfinite(estimate.T_world_base).all():
             self._cut("reports itself unhealthy")

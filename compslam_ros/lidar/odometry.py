@@ -127,8 +127,10 @@ class LidarOdometry:
         step = inverse(self._T_local_base) @ T_local_base
         self._predictor.correct(prediction, step, seen, scan)
         self._T_local_base, self._stamp_ns, self._steps = orthonormalized(T_local_base), stamp_ns, self._steps + 1
-        if self._latest is None and not (self._knows_gravity(self._inertial) if self._inertial else can_deskew):
-            return None
+        if self._latest is None:
+            self._odom.hold(prediction.start_ns, step)
+            if self._odom.is_behind or not (self._knows_gravity(self._inertial) if self._inertial else can_deskew):
+                return None
         return OdometryOutput(self._estimate(prediction, step, seen), cloud)
 
     def _knows_gravity(self, inertial: InertialModel) -> bool:
@@ -162,7 +164,7 @@ class LidarOdometry:
         up = self._inertial.up if self._inertial else None
         if self._latest is None:
             prior = self._priors.first_pose(stamp_ns)
-            T_odom_base = self._odom.start(prediction.start_ns, step, prior[1][2, :3] if up is None and prior else up)
+            T_odom_base = self._odom.start(prior[1][2, :3] if up is None and prior else up)
         else:
             T_odom_base = self._odom.advance(step, up)
             self._drift.advance(self._latest.T_world_base, T_odom_base, prediction, seen)

@@ -145,3 +145,21 @@ def test_mapping_runs_on_raw_scans_behind_the_legs_alone(short):
 
     assert rmse(Trajectory.of([output.estimate for output in mapped]), short.truth) < 0.03
     assert sum(output.registered is not None for output in mapped) == pytest.approx(len(mapped) / 2, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("heard_s", "limit_m"),
+    # In the third, the bridge includes the first steps, which still lack the velocity.
+    [((0, 9), 0.05), ((0, 5.8), 0.05), ((0, 5), 0.1), ((7.5, 9), 0.05)],
+    ids=["in step", "lagging", "ended at the restart", "ahead"],
+)
+def test_a_restarted_odometry_joins_the_poses_that_were_carried_on(short, clean, heard_s, limit_m):
+    odometry, truth = LidarOdometry(Settings(), short.rig), short.truth
+    for estimate in clean.odometry:
+        if heard_s[0] < short.time_s(estimate) < heard_s[1]:
+            odometry.follow(replace(estimate, T_world_base=truth.at(np.array([estimate.stamp_ns]))[0]))
+
+    outputs = [output for item in short.measurements if 5 < short.time_s(item) < 9 for output in odometry.add(item)]
+
+    joined = Trajectory.of([output.estimate for output in outputs])
+    assert len(joined) > 10 and abs(joined.poses - truth.at(joined.stamps_ns))[:, :3, 3].max() < limit_m
