@@ -9,6 +9,7 @@ pytest.importorskip("rclpy", reason="no ROS 2: source one, or run `make ros`")
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from map_scenes import START_NS, aligned_rmse, all_poses, odometry, record, true_poses
 from nav_msgs.msg import Odometry, Path
+from rclpy.duration import Duration
 from sensor_msgs.msg import NavSatFix, PointCloud2
 from std_msgs.msg import String, UInt8MultiArray
 from tf2_msgs.msg import TFMessage
@@ -37,8 +38,11 @@ class Robot:
         self._clouds = dds.publisher(PointCloud2, f"/{name}/map_client/cloud", subscribers=1)
 
     def walk(self, steps, frame="odom"):
-        for estimate, cloud in steps:
+        for _, cloud in steps:
             self._clouds.publish(encode.cloud(cloud.stamp_ns, "base_link", cloud.points))
+        # In such a burst, the small poses would overtake their clouds by more than the client waits.
+        assert self._clouds.wait_for_all_acked(Duration(seconds=60))
+        for estimate, _ in steps:
             self._poses.publish(encode.odometry(estimate, frame, "base_link"))
 
 
