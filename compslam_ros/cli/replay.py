@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from threading import Event as Flag
 
 from rich.console import Console
 from rich.progress import Progress
@@ -15,6 +14,7 @@ from compslam_ros.core.compiling import compile_notice
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.measurements import NS_PER_S, Event
 from compslam_ros.core.settings import Settings
+from compslam_ros.core.stop_flag import StopFlag
 from compslam_ros.evaluation.report import write_run_report
 from compslam_ros.io.recording import Recording, open_recording
 from compslam_ros.io.settings_file import dump_settings
@@ -65,7 +65,7 @@ def replay(bag: Path, out: Path, settings: Settings, ignore: Sequence[str]) -> b
     return is_complete
 
 
-def _feed(recording: Recording, pipeline: Pipeline, printer: "_EventPrinter", stop: Flag) -> bool:
+def _feed(recording: Recording, pipeline: Pipeline, printer: "_EventPrinter", stop: StopFlag) -> bool:
     with Progress(console=printer.console, transient=True, disable=not printer.console.is_terminal) as bar:
         task = bar.add_task("Mapping", total=recording.end_ns - recording.start_ns)
         shown_ns = recording.start_ns
@@ -90,9 +90,9 @@ def _check_writable(out: Path) -> None:
 
 
 @contextmanager
-def _interruption() -> Iterator[Flag]:
+def _interruption() -> Iterator[StopFlag]:
     """A signal only raises a flag, so that no stage is cut off halfway through a scan and no file halfway written."""
-    stop = Flag()
+    stop = StopFlag()
     before = {number: signal.signal(number, lambda *_: stop.set()) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield stop

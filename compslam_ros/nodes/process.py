@@ -5,6 +5,7 @@ from importlib.util import find_spec
 from threading import Event
 
 from compslam_ros.core.errors import CompslamError
+from compslam_ros.core.stop_flag import StopFlag
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -17,7 +18,7 @@ def require_ros() -> None:
 
 def stop_on_signals() -> Event:
     """A signal only raises this flag, so that no scan is cut off halfway and no file halfway written."""
-    stop = Event()
+    stop = StopFlag()
     for number in _STOP_SIGNALS:
         signal.signal(number, lambda *_: stop.set())
     return stop
