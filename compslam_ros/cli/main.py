@@ -1,6 +1,5 @@
 """The entry point: gathers the commands, and turns a user's mistake into one line and exit code 2."""
 
-import os
 import sys
 
 import typer
@@ -15,6 +14,7 @@ from compslam_ros.cli.run import run
 from compslam_ros.cli.score import code, fiducials, score
 from compslam_ros.cli.simulate import simulate
 from compslam_ros.core.errors import CompslamError
+from compslam_ros.core.interpreter import tune_interpreter
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(run)
@@ -36,8 +36,7 @@ def compslam() -> None:
 
 
 def main() -> None:
-    # Our matrices are tiny, so a pool of BLAS threads would only spin.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    tune_interpreter()
     try:
         app(prog_name="compslam")
     except CompslamError as error:

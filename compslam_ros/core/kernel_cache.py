@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 from numba.extending import is_jitted
 
 
@@ -26,8 +27,10 @@ class KernelCache(FunctionCache):
         function, key = self._py_func, _fingerprint(self._py_func, self._options)
         name = f"{function.__name__.strip('<>')}-{key}.{sys.implementation.cache_tag}"
         self._cache_file = IndexDataCacheFile(os.environ.get("NUMBA_CACHE_DIR") or self.cache_path, name, key)
+        # numba would first import its whole compiler, for a fifth of a second. Compiled code needs only the runtime.
+        rtsys.initialize(context)
         try:
-            return super().load_overload(signature, context)
+            return self._load_overload(signature, context)
         except ModuleNotFoundError:  # The entry names a type whose module has moved.
             self.flush()
             return None

@@ -3,13 +3,14 @@
 import sys
 from pathlib import Path
 
-from compslam_ros.nodes.base.process import prepare_for_imports, serve, stop_on_signals
+from compslam_ros.core.interpreter import tune_interpreter
+from compslam_ros.nodes.base.process import serve, stop_on_signals
 from compslam_ros.nodes.catalog import NODE_CLASSES
 
 
 def main() -> None:
     stop = stop_on_signals()
-    prepare_for_imports()
+    tune_interpreter()
     name = Path(sys.argv[0]).name
     if name not in NODE_CLASSES and len(sys.argv) > 1:
         name = sys.argv.pop(1)

@@ -1,7 +1,5 @@
 """The life of a node's process: signals, the slow imports and the exit code."""
 
-import gc
-import os
 import signal
 import sys
 from functools import cache
@@ -28,12 +26,6 @@ def stop_on_signals() -> Event:
     for number in _STOP_SIGNALS:
         signal.signal(number, lambda *_: stop.set())
     return stop
-
-
-def prepare_for_imports() -> None:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # The imports make a million permanent objects. At the default threshold, collections are a quarter of the start-up.
-    gc.set_threshold(100_000)
 
 
 @cache
