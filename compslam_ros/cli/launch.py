@@ -27,10 +27,8 @@ def launch(
     from dataclasses import asdict
     from functools import partial
 
-    from compslam_ros.nodes.base.process import require_ros, stop_on_signals
-
-    tune_interpreter()
     from compslam_ros.io.files.settings_file import load_settings
+    from compslam_ros.nodes.base.process import require_ros, stop_on_signals
     from compslam_ros.nodes.graph import describe_graph, find_config, rviz_arguments
     from compslam_ros.nodes.supervisor import preload, rviz_window, supervise
 
