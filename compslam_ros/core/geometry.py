@@ -3,6 +3,8 @@
 The compiled functions take float64 arrays, and other kernels may call them.
 """
 
+import math
+
 import numpy as np
 
 from compslam_ros.core.arrays import Array
@@ -112,12 +114,23 @@ def adjoint(T_a_b: Array) -> Array:
 
 
 def length(vector: Array) -> float:
-    return float(vector @ vector) ** 0.5
+    return math.hypot(*vector.tolist())
 
 
 def transform_points(T_a_b: Array, points_b: Array) -> Array:
     """Rows of points, as float64."""
     return points_b @ T_a_b[:3, :3].T + T_a_b[:3, 3]
+
+
+@kernel
+def transform_cloud(T_a_b: Array, points_b: Array) -> Array:
+    """Rows of points, as float32."""
+    points_a = np.empty((len(points_b), 3), np.float32)
+    for n in range(len(points_b)):
+        x, y, z = points_b[n, 0], points_b[n, 1], points_b[n, 2]
+        for i in range(3):
+            points_a[n, i] = T_a_b[i, 0] * x + T_a_b[i, 1] * y + T_a_b[i, 2] * z + T_a_b[i, 3]
+    return points_a
 
 
 def orthonormalized(T: Array) -> Array:

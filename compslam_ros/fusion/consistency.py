@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from compslam_ros.core.arrays import Array
+from compslam_ros.core.jit import kernel
+from compslam_ros.core.small_matrices import invert
 from compslam_ros.fusion.motion import Motion
 
 REJECT_SIGMAS, RESTORE_SIGMAS = 4.5, 3.5
@@ -41,11 +43,11 @@ class ConsistencyTests:
     def over_window(self, motions: Sequence[Motion], slack: Array, axes: Array, duration_s: float) -> Residuals:
         """Takes the step in, and tests the weighted mean. Noise averages out in it, and drift does not."""
         difference, noise, drift = _pairs(motions)
-        kept, weight = np.exp(-duration_s / _WINDOW_S), np.linalg.inv(noise)
+        kept, weight = np.exp(-duration_s / _WINDOW_S), invert(noise)
         self._information = kept * self._information + weight + _NO_INFORMATION
         self._weighted = kept * self._weighted + weight @ difference[..., None]
         self._drift = kept * self._drift + (1 - kept) * drift
-        covariance = np.linalg.inv(self._information)
+        covariance = invert(self._information)
         # A source that has just turned unsure must not be held to its old drift, nor its old steps to a new, small one.
         is_rising = (np.trace(drift - self._drift, axis1=2, axis2=3) > 0)[..., None, None]
         drift = np.where(is_rising, drift, self._drift)
@@ -74,9 +76,22 @@ def _pairs(motions: Sequence[Motion]) -> tuple[Array, Array, Array]:
 
 
 def _along(axes: Array, difference: Array, covariance: Array) -> Residuals:
-    """The likelihood-ratio test for an error along each axis."""
-    weights = axes.T @ np.linalg.inv(covariance) @ axes
-    along, precision = difference @ axes, np.sqrt(weights.diagonal(axis1=2, axis2=3))
-    sigmas = abs((weights @ along[..., None])[..., 0]) / precision
-    # An axis that a source does not measure must not take the blame for one beside it.
-    return Residuals(difference, np.minimum(sigmas, 2 * abs(along) * precision))
+    sigmas = _sigmas(axes.T.copy(), difference.reshape(-1, 3), invert(covariance).reshape(-1, 3, 3))
+    return Residuals(difference, sigmas.reshape(difference.shape))
+
+
+@kernel
+def _sigmas(axes: Array, differences: Array, informations: Array) -> Array:
+    """The likelihood-ratio test for an error along each row of `axes`."""
+    sigmas = np.zeros(differences.shape)
+    for pair in range(len(differences)):
+        for axis in range(3):
+            along = weighted = information = 0.0
+            for i in range(3):
+                along += axes[axis, i] * differences[pair, i]
+                for j in range(3):
+                    weighted += axes[axis, i] * informations[pair, i, j] * differences[pair, j]
+                    information += axes[axis, i] * informations[pair, i, j] * axes[axis, j]
+            # An axis that a source does not measure must not take the blame for one beside it.
+            sigmas[pair, axis] = min(abs(weighted), 2 * abs(along) * information) / np.sqrt(information)
+    return sigmas

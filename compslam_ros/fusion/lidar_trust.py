@@ -19,7 +19,7 @@ _BARE_SHARE = 0.02
 UNAIDED_ERROR_RATIO = 10
 """How much worse a registration is whose scan no gyro has deskewed."""
 _LEAST_NOISE_M = 0.003
-_FIRST_OPTIMISM, _OPTIMISM_RANGE, _OPTIMISM_GAIN = 2.0, (1.5, 10.0), 0.03
+_FIRST_OPTIMISM, _LEAST_OPTIMISM, _MOST_OPTIMISM, _OPTIMISM_GAIN = 2.0, 1.5, 10.0, 0.03
 """By what factor the Hessian understates a step's error, since it takes the points' errors as independent."""
 _QUIET_SIGMAS = 2.5
 """Beyond this over the window, the error is a fault and not noise."""
@@ -67,7 +67,7 @@ class LidarTrust:
         axis = lidar.sigmas_m.argmax()
         if window_sigmas[axis] < _QUIET_SIGMAS:
             factor = np.exp(_OPTIMISM_GAIN * (min(step_sigmas[axis], 3) ** 2 - 0.7))
-            self._optimism = float(np.clip(self._optimism * factor, *_OPTIMISM_RANGE))
+            self._optimism = min(max(self._optimism * factor, _LEAST_OPTIMISM), _MOST_OPTIMISM)
 
     def sees(self, direction: Array) -> bool:
         """Firmly, in this step."""

@@ -31,7 +31,7 @@ class Motion:
     @property
     def sigma_m(self) -> float:
         """Along the worst axis."""
-        return float((self.noise.diagonal() + self.drift.diagonal()).max()) ** 0.5
+        return max((self.noise + self.drift).diagonal().tolist()) ** 0.5
 
     @property
     def least_sigma_m(self) -> float:

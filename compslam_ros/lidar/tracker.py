@@ -8,7 +8,7 @@ import numpy as np
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.events import EventLog
-from compslam_ros.core.geometry import adjoint, inverse, orthonormalized
+from compslam_ros.core.geometry import adjoint, inverse, orthonormalized, transform_cloud
 from compslam_ros.core.measurements import LIDAR_ODOMETRY, Cloud, ImuSample, Measurement, Scan
 from compslam_ros.core.rig import Rig
 from compslam_ros.core.settings import Settings
@@ -53,7 +53,7 @@ class TrackedStep:
         """The same step of another frame on the robot, whose poses in the old one at the step's two ends are given."""
         R, cloud = T_end_new[:3, :3], self.cloud
         if cloud is not None:
-            cloud = replace(cloud, points=cloud.points @ R.astype("f4") - (T_end_new[:3, 3] @ R).astype("f4"))
+            cloud = replace(cloud, points=transform_cloud(inverse(T_end_new), cloud.points))
         return replace(
             self,
             T_start_end=inverse(T_start_new) @ self.T_start_end @ T_end_new,

@@ -8,6 +8,7 @@ from compslam_ros.core.geometry import exp_rotation, length, orthonormalized, tr
 from compslam_ros.core.imu import ImuBuffer, ImuWindow
 from compslam_ros.core.measurements import NS_PER_S
 from compslam_ros.core.settings.motion import ImuSettings
+from compslam_ros.core.small_matrices import solve
 from compslam_ros.lidar.calibration.ekf import CALIBRATION, TIME_OFFSET, VELOCITY, CalibrationEkf
 from compslam_ros.lidar.calibration.noise import AdaptiveNoise
 
@@ -102,7 +103,7 @@ class Calibrator:
         expected = H @ ekf.covariance @ H.T + np.diag(variances)
         if is_complete:
             self._noise.adapt(innovation / np.sqrt(expected.diagonal()))
-        if innovation @ np.linalg.solve(expected, innovation) > _GATE:
+        if innovation @ solve(expected, innovation) > _GATE:
             # The registration jumped or the IMU missed a shock. Pose and velocity take that up, not the calibration.
             ekf.drift(np.diag(innovation**2))
             ekf.covariance[VELOCITY, VELOCITY] += innovation[:3] @ innovation[:3] / duration_s**2 * np.eye(3)

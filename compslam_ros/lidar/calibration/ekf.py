@@ -9,6 +9,7 @@ import numpy as np
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.geometry import exp_rotation, length, log_rotation, skew
 from compslam_ros.core.measurements import GRAVITY
+from compslam_ros.core.small_matrices import solve
 from compslam_ros.lidar import curvature
 from compslam_ros.lidar.inertial.preintegration import preintegrate
 
@@ -114,7 +115,7 @@ class CalibrationEkf:
 
     def update(self, innovation: Array, H: Array, noise_variances: Array) -> None:
         shared = H @ self.covariance
-        gain = np.linalg.solve(shared @ H.T + np.diag(noise_variances), shared).T
+        gain = solve(shared @ H.T + np.diag(noise_variances), shared).T
         covariance = self.covariance - gain @ shared
         self.covariance = (covariance + covariance.T) / 2
         self.mean += gain @ innovation

@@ -10,6 +10,7 @@ import numpy as np
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.geometry import exp_rotation, length, log_rotation, skew
+from compslam_ros.core.small_matrices import solve
 from compslam_ros.lidar.inertial.preintegration import Preintegrated
 
 POSITION, ROTATION, VELOCITY, GRAVITY_VECTOR, GYRO_BIAS, ACCEL_BIAS = (slice(k, k + 3) for k in range(0, 18, 3))
@@ -115,6 +116,6 @@ def travel_jacobian(duration_s: float, gravity: Array) -> Array:
 
 def _observe_zero(belief: Belief, part: slice, noise: Array) -> Belief:
     shared = belief.covariance[part]
-    gain = np.linalg.solve(shared[:, part] + noise, shared).T
+    gain = solve(shared[:, part] + noise, shared).T
     covariance = belief.covariance - gain @ shared
     return Belief(belief.mean - gain @ belief.mean[part], (covariance + covariance.T) / 2)

@@ -32,12 +32,12 @@ class ImuNoise:
         """Takes the normalised innovation squared (NIS) of one axis, whose mean is 1 if the noise is right."""
         excess = min(squared_sigmas, _OUTLIER_SQUARED_SIGMAS) - 1
         factor = np.exp(excess * min(duration_s / _ADAPTATION_S, 0.25))
-        self._inflation = float(np.clip(self._inflation * factor, _LEAST_INFLATION, _LARGEST_INFLATION))
+        self._inflation = min(max(self._inflation * factor, _LEAST_INFLATION), _LARGEST_INFLATION)
 
     def densities(self, window: ImuWindow) -> Array:
         """Of the gyro's axes, then the accelerometer's. A shaken IMU is noisier than its data sheet."""
         stated = self._stated * max(1.0, window.period_s / _USUAL_PERIOD_S) * max(1.0, self._inflation)
-        densities = np.maximum(stated, self._inflation * np.repeat(window.white_noise(), 3))
+        densities = np.maximum(stated, self._inflation * np.array(window.white_noise()).repeat(3))
         for axis in window.clipped_accel_axes:
             densities[3 + axis] = max(densities[3 + axis], CLIPPED_ACCEL_NOISE)
         return densities

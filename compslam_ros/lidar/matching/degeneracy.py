@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dsyevd
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.jit import kernel
+from compslam_ros.core.small_matrices import eigh3
 from compslam_ros.lidar.matching.correspondences import NORMAL, POINT, SOURCE, VARIANCE
 
 _PIPE_RATIO = 4
@@ -67,25 +67,19 @@ def assess(
     if vetoed_axes is not None:
         hessian[vetoed_axes], hessian[:, vetoed_axes] = 0, 0
     shares, axes = np.empty(6), np.zeros((6, 6))
-    shares[:3], axes[:3, :3] = _eigh(hessian[:3, :3])
+    shares[:3], axes[:3, :3] = eigh3(hessian[:3, :3])
 
     # A roll about a round tunnel's axis is a roll of the robot plus a sidestep, so let translation absorb what it can.
     coupling = hessian[3:, :3] @ axes[:3, :3]
     rotational = hessian[3:, 3:] - (coupling / np.maximum(shares[:3], threshold + 1e-9)) @ coupling.T
-    spreads, spread_axes = _eigh(displacement)
+    spreads, spread_axes = eigh3(displacement)
     whiten = spread_axes / np.sqrt(np.maximum(spreads, 1e-9))
-    shares[3:], whitened_axes = _eigh(whiten.T @ rotational @ whiten)
+    shares[3:], whitened_axes = eigh3(whiten.T @ rotational @ whiten)
     weak = shares < threshold
     if weak[0]:
         weak[3:] = shares[3:] < _PIPE_RATIO * threshold
     axes[3:, 3:] = np.linalg.qr(whiten @ whitened_axes)[0] if weak[3] else np.eye(3)
     return Observability(shares, axes, weak)
-
-
-def _eigh(matrix: Array) -> tuple[Array, Array]:
-    """On a 3x3 matrix, the checks of `np.linalg.eigh` cost more than the work."""
-    values, vectors, _ = dsyevd(matrix, lower=True)
-    return values, vectors
 
 
 @kernel

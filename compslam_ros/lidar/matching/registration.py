@@ -9,6 +9,7 @@ from compslam_ros.core.arrays import Array
 from compslam_ros.core.geometry import inverse, motion_matrix, motion_vector, orthonormalized
 from compslam_ros.core.jit import kernel
 from compslam_ros.core.settings.motion import FallbackSettings
+from compslam_ros.core.small_matrices import solve
 from compslam_ros.lidar.matching.correspondences import (
     NORMAL,
     OFFSET,
@@ -58,7 +59,7 @@ class Registration:
     def covariance(self) -> Array:
         """By the Hessian, with the weak directions held fixed."""
         basis = self.observability.axes[:, ~self.observability.weak]
-        return basis @ np.linalg.solve(basis.T @ self.hessian @ basis + np.eye(basis.shape[1]), basis.T)
+        return basis @ solve(basis.T @ self.hessian @ basis + np.eye(basis.shape[1]), basis.T)
 
     def sigmas_m(self, axes: Array) -> Array:
         """Of the translation along each column."""
