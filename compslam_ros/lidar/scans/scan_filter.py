@@ -58,7 +58,7 @@ class ScanFilter:
         span_s = max(-float(offsets_s.min(initial=0)), 1e-6)
         table = sweep.table(span_s, self._T_base_lidar)
         edge_m = _THINNING * settings.resolution_m
-        points, firsts = _deskew_and_thin(scan.points, offsets_s, keep, table, span_s, edge_m)
+        points, firsts = _thin(_deskew(scan.points, offsets_s, table, span_s), keep, edge_m)
         return Cloud(scan.stamp_ns, points, None if scan.intensities is None else scan.intensities[firsts])
 
 
@@ -78,38 +78,47 @@ def _pose_table(times_s: Array, poses: Array, span_s: float) -> Array:
 
 
 @kernel
-def _deskew_and_thin(
-    points: Array, offsets_s: Array, keep: Array, table: Array, span_s: float, edge_m: float
-) -> tuple[Array, Array]:
-    """The centroid of the deskewed points in each voxel, in the order first seen, and the index of its first point."""
-    size = 1024
-    while size < 1.5 * len(points):
-        size *= 2
-    voxel_at, firsts = np.zeros(size, np.int32), np.empty(len(points), np.int32)
-    keys, sums, count = np.empty(len(points) + 1, np.int64), np.empty((len(points) + 1, 4), np.float32), 0
-    slots_per_s, per_edge = np.float32((_TIME_SLOTS - 1) / span_s), np.float32(1 / edge_m)
+def _deskew(points: Array, offsets_s: Array, table: Array, span_s: float) -> Array:
+    """A row for each axis, which lets `_thin` find the voxels of several points at once."""
+    deskewed, slots_per_s = np.empty((3, len(points)), np.float32), np.float32((_TIME_SLOTS - 1) / span_s)
     for n in range(len(points)):
+        t = np.uint32(min(max(int(offsets_s[n] * slots_per_s + np.float32(_TIME_SLOTS - 0.5)), 0), _TIME_SLOTS - 1))
+        x, y, z = points[n, 0], points[n, 1], points[n, 2]
+        for i in range(3):
+            deskewed[i, n] = table[t, i, 0] * x + table[t, i, 1] * y + table[t, i, 2] * z + table[t, i, 3]
+    return deskewed
+
+
+@kernel
+def _thin(deskewed: Array, keep: Array, edge_m: float) -> tuple[Array, Array]:
+    """The centroid of the kept points in each voxel, in the order first seen, and the index of its first point."""
+    xs, ys, zs, per_edge = deskewed[0], deskewed[1], deskewed[2], np.float32(1 / edge_m)
+    size = 1024
+    while size < 1.5 * len(xs):
+        size *= 2
+    keys, slots = np.empty(len(xs), np.int64), np.empty(len(xs), np.uint32)
+    for n in range(len(xs)):
+        i, j, k = np.floor(xs[n] * per_edge), np.floor(ys[n] * per_edge), np.floor(zs[n] * per_edge)
+        keys[n] = grid_key(int(i), int(j), int(k))
+        slots[n] = first_slot(keys[n], size)
+    voxel_at, firsts = np.zeros(size, np.uint32), np.empty(len(xs), np.int32)
+    voxel_keys, sums, count = np.empty(len(xs) + 1, np.int64), np.empty((len(xs) + 1, 4), np.float32), 0
+    for n in range(len(xs)):
         if not keep[n]:
             continue
-        t = np.uint32(min(max(int(offsets_s[n] * slots_per_s + np.float32(_TIME_SLOTS - 0.5)), 0), _TIME_SLOTS - 1))
-        u, v, w = points[n, 0], points[n, 1], points[n, 2]
-        x = table[t, 0, 0] * u + table[t, 0, 1] * v + table[t, 0, 2] * w + table[t, 0, 3]
-        y = table[t, 1, 0] * u + table[t, 1, 1] * v + table[t, 1, 2] * w + table[t, 1, 3]
-        z = table[t, 2, 0] * u + table[t, 2, 1] * v + table[t, 2, 2] * w + table[t, 2, 3]
-        key = grid_key(int(np.floor(x * per_edge)), int(np.floor(y * per_edge)), int(np.floor(z * per_edge)))
-        slot = first_slot(key, size)
-        while voxel_at[slot] and keys[voxel_at[slot]] != key:
-            slot = (slot + 1) & (size - 1)
-        voxel = np.uint32(voxel_at[slot])
+        slot = slots[n]
+        while voxel_at[slot] and voxel_keys[voxel_at[slot]] != keys[n]:
+            slot = np.uint32((slot + 1) & (size - 1))
+        voxel = voxel_at[slot]
         if voxel:
-            sums[voxel, 0] += x
-            sums[voxel, 1] += y
-            sums[voxel, 2] += z
+            sums[voxel, 0] += xs[n]
+            sums[voxel, 1] += ys[n]
+            sums[voxel, 2] += zs[n]
             sums[voxel, 3] += np.float32(1)
         else:
             firsts[count], count = n, count + 1
-            voxel_at[slot], keys[count] = count, key
-            sums[count, 0], sums[count, 1], sums[count, 2], sums[count, 3] = x, y, z, 1
+            voxel_at[slot], voxel_keys[count] = count, keys[n]
+            sums[count, 0], sums[count, 1], sums[count, 2], sums[count, 3] = xs[n], ys[n], zs[n], 1
     centroids = np.empty((count, 3), np.float32)
     for n in range(count):
         for axis in range(3):
