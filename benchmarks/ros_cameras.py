@@ -33,6 +33,7 @@ def measure(dds: Dds, course: Path, out: Path, options: list[str]) -> None:
     print(f"{duration_s:.0f} s of data; all nodes had ended {wall_s:.0f} s after it began to play")
     print(f"{summary['counts']['images']} of {images} images used; {overloads} overloads")
     print(f"CPU: {cpu_s:.0f} s with start-up and player; by stage {summary['cpu_s']}")
+    print(f"verdict: {summary['verdict']}, expected error {summary['expected_error_m']:.3f} m")
     for name in ("trajectory.tum", "trajectory_optimized.tum"):
         found = read_trajectory(out / name)
         rmse_m = trajectory_error(found, read_trajectory(course / "truth.tum")).ate_m

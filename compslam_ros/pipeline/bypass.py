@@ -12,6 +12,7 @@ from compslam_ros.core.geometry import inverse
 from compslam_ros.core.measurements import LIDAR_MAPPING, LIDAR_ODOMETRY, NS_PER_S, Cloud, PoseEstimate, Scan
 from compslam_ros.lidar import MappingOutput, ScanClock
 from compslam_ros.pipeline.mapping_stage import MappingStage
+from compslam_ros.pipeline.vtio_bypass import carried_on, estimate_at
 
 _TIMEOUT_NS = NS_PER_S // 2
 """A stage that is silent for this long has failed. A slow one is less late: it drops scans after 0.35 s."""
@@ -92,15 +93,20 @@ class MappingBypass:
         self.T_map_odom: Array | None = None
         self.recent: deque[PoseEstimate] = deque(maxlen=_KEPT_SCANS)
         """Odometry's last poses."""
+        self.has_lidar = True
         self._mapped_ns = 0
+        self._anchor: tuple[PoseEstimate, PoseEstimate] | None = None
+        """Mapping's last pose, and odometry's at that stamp."""
 
     def add_mapped(self, mapped: PoseEstimate) -> None:
         # Mapping starts on a burst of odometry's first poses, so its own first one is already old.
         newest_ns = self.recent[-1].stamp_ns if self.recent and not self._mapped_ns else 0
         self._mapped_ns = max(self._mapped_ns, mapped.stamp_ns, newest_ns)
-        own = next((estimate for estimate in reversed(self.recent) if estimate.stamp_ns == mapped.stamp_ns), None)
-        if own:
-            self.T_map_odom = mapped.T_world_base @ inverse(own.T_world_base)
+        own = next((estimate for estimate in reversed(self.recent) if estimate.stamp_ns <= mapped.stamp_ns), None)
+        if own and not self.has_lidar and own is not self.recent[-1]:
+            own = estimate_at(self.recent, mapped.stamp_ns)  # Mapping's poses have the stamps of VTIO's.
+        if own and own.stamp_ns == mapped.stamp_ns:
+            self.T_map_odom, self._anchor = mapped.T_world_base @ inverse(own.T_world_base), (mapped, own)
 
     def add_odometry(self, estimate: PoseEstimate) -> list[PoseEstimate]:
         """The poses in `map` that replace mapping's. The first list reaches back over what a crash may have lost."""
@@ -114,4 +120,7 @@ class MappingBypass:
         elif was_active and not is_silent:
             self.events.report("rejoined", "mapping is back")
         replaced = [] if not is_silent else [estimate] if was_active else self.recent
+        if self._anchor and not self.has_lidar:
+            # Odometry's own covariance counts VTIO as a prior of unknown scale, from the start.
+            return [replace(carried_on(*self._anchor, own), source=LIDAR_MAPPING) for own in replaced]
         return [replace(own, T_world_base=self.T_map_odom @ own.T_world_base, source=LIDAR_MAPPING) for own in replaced]

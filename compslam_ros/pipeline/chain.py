@@ -1,7 +1,6 @@
 """One robot's stages in one process. A scan's way through them runs from `add` to `_relocalize`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -34,13 +33,11 @@ class Pipeline:
             cv2.setNumThreads(1)
             # Without a LiDAR nothing else can run, and `Vtio` says what is missing.
             self._vtio = Vtio(settings, rig) if can_run(rig) or rig.T_base_lidar is None else None
-        self.has_lidar_stages = rig.T_base_lidar is not None or self._vtio is None
         self._odometry, self._mapping = LidarOdometry(settings, rig), MappingStage(settings, rig)
+        self.has_lidar_stages = not (self._vtio and self._mapping.follows_vtio)
         self.relocalizer = Relocalizer.from_settings(settings)
         if self.relocalizer:
             self.relocalizer.set_rig(settings, rig)
-        self._T_map_vtio: Array | None = None
-        """Set once a robot without a LiDAR is found in its prior map."""
         makes_map = rig.T_base_lidar is not None or make_layer_sources(settings, rig)
         self._mission = MissionBuilder(settings, mission_folder, rig) if makes_map else None
         self.constraints = OutsideConstraints()
@@ -57,13 +54,14 @@ class Pipeline:
     def _pass_on(self, vtio_estimates: list[PoseEstimate], events: list[Event]) -> None:
         self._take_events(events)
         for estimate in vtio_estimates:
-            if self._T_map_vtio is not None:
-                estimate = replace(estimate, T_world_base=self._T_map_vtio @ estimate.T_world_base)
-            if self.has_lidar_stages or not self.relocalizer:
+            if self.has_lidar_stages:
                 self.log.add_estimate(estimate)
-            self._feed_lidar_stages(estimate)
-            if not self.has_lidar_stages:
-                self._record(estimate, None)
+                self._feed_lidar_stages(estimate)
+            else:
+                followed = self._mapping.follow(estimate, estimate.T_world_base)
+                if in_map := self._mapping.in_map(followed):
+                    self.log.add_estimate(in_map)
+                self._record(followed.estimate, None)
 
     def _feed_lidar_stages(self, measurement: Measurement) -> None:
         if not self.has_lidar_stages:
@@ -98,10 +96,7 @@ class Pipeline:
         T_prior_local = relocalizer.add(estimate, cloud)
         self._take_events(relocalizer.take_events())
         if T_prior_local is not None:
-            if self.has_lidar_stages:
-                self._mapping.enter_prior_map(T_prior_local, relocalizer.prior.points())
-            else:
-                self._T_map_vtio = T_prior_local
+            self._mapping.enter_prior_map(T_prior_local, relocalizer.prior.points() if self.has_lidar_stages else None)
             self.relocalizer = None
 
     def flush(self) -> None:

@@ -1,6 +1,7 @@
 """LiDAR mapping and the frames around it: restarts, the hand-over into a prior map, and corrections.
 
 The estimator works in a frame of its own, `local`. Outputs are in `map`, and `T_map_local` leads from one to the other.
+Without a LiDAR there is nothing to register, so VTIO's pose and covariance are the robot's: see `follow`.
 """
 
 from dataclasses import replace
@@ -26,6 +27,10 @@ class MappingStage:
     def reset(self, rig: Rig) -> None:
         """Discard the map. `map` starts again at `odom`, or the robot is relocalised again."""
         self.estimator = LidarMapping(self._settings, rig)
+        self.follows_vtio = rig.T_base_lidar is None
+        """Whether VTIO's estimates, if there are any, go to `follow`."""
+        self.has_rejoined = False
+        self._T_local_vtio: Array | None = None
         self.T_map_local = np.eye(4)
         """Set it to apply a correction from loop closure or a map server."""
         self.is_localized = not self._settings.maps.prior_map
@@ -49,15 +54,28 @@ class MappingStage:
         self._rejoin = T_map_odom, points
 
     def step(self, stamp_ns: int, scan: Cloud | Scan | None) -> MappingOutput:
-        self.latest = self.estimator.step(stamp_ns, scan)
+        output = self.estimator.step(stamp_ns, scan)
         if self._rejoin:
             self.estimator.move_to(*self._rejoin)
-            self.latest, self._rejoin = self.estimator.step(stamp_ns, None), None
+            output, self._rejoin, self.has_rejoined = self.estimator.step(stamp_ns, None), None, True
+        if self._T_local_vtio is None:
+            self.latest = output
+        return output
+
+    def follow(self, vtio: PoseEstimate, T_odom_base: Array) -> MappingOutput:
+        """Takes the estimate as it is. From then on, `latest` is the last of these."""
+        if self._T_local_vtio is None:
+            self._T_local_vtio = np.eye(4)
+        estimate = replace(vtio, T_world_base=self._T_local_vtio @ vtio.T_world_base)
+        self.latest = MappingOutput(estimate, T_odom_base, None)
         return self.latest
 
-    def enter_prior_map(self, T_prior_local: Array, points: Array) -> None:
+    def enter_prior_map(self, T_prior_local: Array, points: Array | None) -> None:
         """The hand-over after relocalisation: from the next step on, scans are registered against the prior map."""
-        self.estimator.move_to(T_prior_local, points, self._settings.maps.extend)
+        if self._T_local_vtio is not None:
+            self._T_local_vtio = T_prior_local @ self._T_local_vtio
+        if points is not None:
+            self.estimator.move_to(T_prior_local, points, self._settings.maps.extend)
         self.T_map_local, self.is_localized = np.eye(4), True
 
     def in_map(self, output: MappingOutput) -> PoseEstimate | None:

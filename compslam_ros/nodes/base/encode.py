@@ -40,7 +40,7 @@ def pose_stamped(stamp_ns: int, frame: str, T_frame_child: Array) -> PoseStamped
 def odometry(estimate: PoseEstimate, frame: str, base_frame: str) -> Odometry:
     message = Odometry(header=header(estimate.stamp_ns, frame), child_frame_id=base_frame)
     _set_pose(message.pose.pose, estimate.T_world_base)
-    covariance = estimate.covariance if estimate.healthy else UNHEALTHY_VARIANCE * np.eye(6)
+    covariance = estimate.covariance if estimate.healthy else _marked_unhealthy(estimate.covariance)
     if covariance is not None:
         message.pose.covariance[:] = covariance.ravel()
     if estimate.velocity is not None:
@@ -94,6 +94,13 @@ def bgr_image(stamp_ns: int, frame: str, pixels: Array) -> Image:
 def byte_array(values: Array) -> "array[int]":
     """The one form of a uint8[] that rclpy takes without checking every byte in Python."""
     return array("B", values.tobytes())
+
+
+def _marked_unhealthy(covariance: Array | None) -> Array:
+    """The mark is added, so that the next stage can take it off again: the verdict needs the covariance itself."""
+    marked = np.zeros((6, 6)) if covariance is None else np.nan_to_num(covariance, nan=UNHEALTHY_VARIANCE)
+    np.fill_diagonal(marked, np.abs(marked.diagonal()) + UNHEALTHY_VARIANCE)
+    return marked
 
 
 def _set_vector(vector: Vector3, values: Array) -> None:

@@ -29,6 +29,7 @@ from compslam_ros.nodes.stages.stage_node import HANDOVER, LONGEST_BACKLOG_NS, I
 from compslam_ros.pipeline.bypass import OdometryBypass
 from compslam_ros.pipeline.mapping_stage import MappingStage
 from compslam_ros.pipeline.results import MAP
+from compslam_ros.pipeline.vtio_bypass import VtioBypass
 
 _FEATURE_BACKLOG_NS = 3 * NS_PER_S
 """Odometry's clouds are small and most are not registered, so mapping can work off a longer queue of them."""
@@ -45,6 +46,8 @@ class LidarMappingNode(LidarNode):
     _mapping: MappingStage | None = None
     """None until the rig is known."""
     _bypass: OdometryBypass
+    _vtio: VtioBypass | None = None
+    """Only without a LiDAR."""
 
     def __init__(self) -> None:
         super().__init__(LIDAR_MAPPING)
@@ -69,12 +72,12 @@ class LidarMappingNode(LidarNode):
             self._bypass = OdometryBypass(self._mapping, self.settings.ros.lidar_odometry)
             if self._before_clock_step is not None:
                 self._mapping.rejoin(self._before_clock_step, None)
-        self._link.begin(self._mapping, rig, self.base_frame)
+        self._begin_outputs(self._mapping, rig, is_fresh=True)
 
     def reset(self, rig: Rig) -> None:
         if self._mapping:
             self._mapping.reset(rig)
-            self._link.begin(self._mapping, rig, self.base_frame)
+            self._begin_outputs(self._mapping, rig, is_fresh=False)
             self._save_at_s = 0.0
 
     def start_over(self) -> None:
@@ -103,14 +106,16 @@ class LidarMappingNode(LidarNode):
             item = replace(item, carried_by=self._odometry_source)
         elif not (self.settings.ros.lidar_odometry or isinstance(item, Cloud) or source == VTIO):
             self.journal.add_measurement(item)
+        if self._vtio and isinstance(item, PoseEstimate) and source == VTIO:
+            self._vtio.add(item)
         for output in self._bypass.add(item, self.newest_ns):
-            self._publish(self._mapping, output)
+            self._publish_step(self._mapping, output)
 
     def work(self) -> None:
         super().work()
         if self._mapping:
             for output in self._bypass.overdue(self.newest_ns):
-                self._publish(self._mapping, output)
+                self._publish_step(self._mapping, output)
             self.longest_backlog_ns = LONGEST_BACKLOG_NS if self._bypass.is_active else _FEATURE_BACKLOG_NS
 
     def tick(self) -> None:
@@ -126,8 +131,15 @@ class LidarMappingNode(LidarNode):
         super().tick()
 
     def finish(self) -> None:
+        if self._mapping and self._vtio:
+            for output in self._vtio.flush():
+                self._publish(self._mapping, output)
         self._save_map(self.out)
         super().finish()
+
+    def _begin_outputs(self, mapping: MappingStage, rig: Rig, is_fresh: bool) -> None:
+        self._link.begin(mapping, rig, self.base_frame)
+        self._vtio = VtioBypass(mapping, is_fresh) if mapping.follows_vtio else None
 
     def _show_verdict(self) -> None:
         """The values are the run's, as in summary.json. The level is that of the present moment."""
@@ -145,16 +157,25 @@ class LidarMappingNode(LidarNode):
     def _take_source(self, message: String) -> None:
         self._odometry_source = message.data
 
+    def _publish_step(self, mapping: MappingStage, step: MappingOutput) -> None:
+        self.report(self._bypass.events.take() + mapping.estimator.take_events())
+        self._publish_odom(step)
+        if self._vtio:
+            self._vtio.is_expected = self.has_cameras and bool(self.count_publishers(f"{VTIO}/odometry"))
+            for output in self._vtio.step(step):
+                self._publish(mapping, output)
+            self.report(self._vtio.events.take())
+        else:
+            self._publish(mapping, step)
+        if self._bypass.is_active and self.settings.ros.lidar_odometry:
+            self.flush_journal()  # No other node holds these poses.
+
     def _publish(self, mapping: MappingStage, output: MappingOutput) -> None:
         self._is_saved = False
-        self.report(self._bypass.events.take() + mapping.estimator.take_events())
-        self._publish_odom(output)
         in_map = mapping.in_map(output)
         self._link.after_step(mapping, output)
         if in_map:
             self._publish_in_map(in_map, output)
-        if self._bypass.is_active and self.settings.ros.lidar_odometry:
-            self.flush_journal()  # No other node holds these poses.
 
     def _publish_odom(self, output: MappingOutput) -> None:
         in_odom = replace(output.estimate, T_world_base=output.T_odom_base)

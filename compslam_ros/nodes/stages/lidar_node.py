@@ -15,6 +15,8 @@ from compslam_ros.nodes.stages.stage_node import HANDOVER, StageNode
 
 
 class LidarNode(StageNode):
+    has_cameras = False
+
     def __init__(self, stage: str) -> None:
         super().__init__(stage)
         load_lidar_kernels()
@@ -35,6 +37,7 @@ class LidarNode(StageNode):
             raise CompslamError(
                 "no point cloud is published. Start the LiDAR's driver, or set input.lidar_topic to none"
             )
+        self.has_cameras = bool(topics.cameras)
         if not (topics.lidar or topics.imu):
             return topics  # The cameras tell the base frame and the time, and are not decoded.
         return replace(topics, cameras=(), depths=(), vtio_imu=topics.imu)

@@ -32,6 +32,7 @@ class LidarOdometryNode(LidarNode):
 
     def begin(self, rig: Rig) -> None:
         self._odometry, self.tf.base_frame = LidarOdometry(self.settings, rig), self.base_frame
+        self._bypass.has_lidar = rig.T_base_lidar is not None
         if self._before_clock_step and not self._bypass.recent:
             self._odometry.follow(self._before_clock_step)
         for estimate in self._bypass.recent:

@@ -27,7 +27,7 @@ from compslam_ros.core.measurements import (
 from compslam_ros.core.rig import Rig
 from compslam_ros.io.entries import topic_name
 from compslam_ros.io.messages import wire
-from compslam_ros.io.messages.poses import decode_pose
+from compslam_ros.io.messages.poses import UNHEALTHY_VARIANCE, decode_pose
 from compslam_ros.io.sensors.decoder import Decoder
 from compslam_ros.io.sensors.topics import Topics
 from compslam_ros.nodes.base import encode
@@ -293,10 +293,13 @@ def _six(twist: Any) -> Array:
 
 
 def _estimate(message: Odometry, source: str) -> PoseEstimate:
-    """With the twist, which our own stages give in the base frame."""
+    """With the twist, which our own stages give in the base frame, and an unhealthy pose's own covariance."""
+    estimate = decode_pose(message, source)
+    if not estimate.healthy and estimate.covariance is not None:
+        estimate = replace(estimate, covariance=estimate.covariance - UNHEALTHY_VARIANCE * np.eye(6))
     twist, covariance = _six(message.twist.twist), np.reshape(message.twist.covariance, (6, 6))
     return replace(
-        decode_pose(message, source),
+        estimate,
         velocity=twist[:3],
         angular_velocity=twist[3:],
         twist_covariance=covariance if covariance.any() else None,

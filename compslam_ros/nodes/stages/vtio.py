@@ -24,7 +24,7 @@ class VtioNode(StageNode):
     def __init__(self) -> None:
         super().__init__(VTIO)
         self._vtio: Vtio | None = None
-        self._is_warm = False
+        self._is_warm = self._has_lidar = False
         self._debug_images: dict[str, Outlet] = {}
         self.listen_to_stage(f"{LIDAR_ODOMETRY}/odometry", LIDAR_ODOMETRY)
 
@@ -43,6 +43,7 @@ class VtioNode(StageNode):
             warm_up()
             warm_up_decoders()
             self._is_warm = True
+        self._has_lidar |= bool(topics.lidar)
         lidar = topics.lidar if self.settings.vtio.lidar_depth else None
         return replace(topics, lidar=lidar, imu=topics.vtio_imu, priors=())
 
@@ -64,7 +65,8 @@ class VtioNode(StageNode):
         if self._vtio is None or isinstance(item, Cloud):
             return
         if isinstance(item, PoseEstimate):
-            self._vtio.set_reference(item)
+            if self._has_lidar:  # Otherwise that odometry is made from VTIO's own poses.
+                self._vtio.set_reference(item)
             return
         if isinstance(item, Image):
             self.journal.add_measurement(item)
