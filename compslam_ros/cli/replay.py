@@ -42,7 +42,7 @@ def replay(bag: Path, out: Path, settings: Settings, ignore: Sequence[str]) -> b
         settings = settings.for_rig(recording.rig)
         measurements = _measurements(recording, settings)
         printer = _EventPrinter(console)
-        pipeline = Pipeline(settings, recording.rig, out / "mission", printer)
+        pipeline = Pipeline(settings, recording.rig, out / "mission", printer, may_fork=True)
         recording.on_constraint = pipeline.constraints.add
         pipeline.constraints.lever_arm = recording.constraints.lever_arm
         with file_errors(out, "write"):
@@ -55,9 +55,9 @@ def replay(bag: Path, out: Path, settings: Settings, ignore: Sequence[str]) -> b
         is_complete = False
         with _interruption() as stop:
             try:
-                is_complete = _feed(recording, measurements, pipeline, printer, stop)
+                with _flushing(pipeline):
+                    is_complete = _feed(recording, measurements, pipeline, printer, stop)
             finally:
-                pipeline.flush()
                 save_results(pipeline, out)
                 summary = pipeline.log.summary(str(bag), recording.roles(), recording.warnings, not is_complete)
                 write_summary(out, summary)
@@ -113,6 +113,14 @@ def _feed(
                 shown_ns = recording.position_ns
                 bar.update(task, completed=shown_ns - recording.start_ns)
     return True
+
+
+@contextmanager
+def _flushing(pipeline: Pipeline) -> Iterator[None]:
+    try:
+        yield
+    finally:
+        pipeline.flush()
 
 
 def _check_writable(out: Path) -> None:

@@ -1,40 +1,38 @@
-"""One robot's stages in one process. A scan's way through them runs from `add` to `_relocalize`."""
+"""One robot's stages. A scan's way through them runs from `add` to `_relocalize`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TypeVar
 
 from compslam_ros.core.arrays import Array
-from compslam_ros.core.compiling import work_time_s
-from compslam_ros.core.measurements import LIDAR_MAPPING, LIDAR_ODOMETRY, VTIO, Cloud, Event, Measurement, PoseEstimate
+from compslam_ros.core.measurements import LIDAR_MAPPING, Cloud, Event, Measurement, PoseEstimate
 from compslam_ros.core.rig import Rig
 from compslam_ros.core.settings import Settings
-from compslam_ros.lidar import LidarOdometry, OdometryOutput
+from compslam_ros.lidar import OdometryOutput
 from compslam_ros.maps import MissionBuilder, MissionResult, Relocalizer
 from compslam_ros.maps.keyframes import make_layer_sources
+from compslam_ros.pipeline.front_end import FrontEnd, Output, StageTimer, Step
+from compslam_ros.pipeline.front_end_process import FrontEndProcess, has_second_core
 from compslam_ros.pipeline.mapping_stage import MappingStage
 from compslam_ros.pipeline.outside_constraints import OutsideConstraints
 from compslam_ros.pipeline.run_log import RunLog
 
 MAPS = "maps"
-Result = TypeVar("Result")
 
 
 class Pipeline:
-    def __init__(self, settings: Settings, rig: Rig, mission_folder: Path, on_event: Callable[[Event], None]) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        rig: Rig,
+        mission_folder: Path,
+        on_event: Callable[[Event], None],
+        may_fork: bool = False,
+    ) -> None:
+        """If it `may_fork`, the results come about a second later, and `flush` has to be called."""
         self.log = RunLog()
-        self._settings, self._on_event = settings, on_event
-        self._vtio = None
-        if rig.cameras:
-            import cv2  # slow to import, and needed only with cameras
-
-            from compslam_ros.vtio import Vtio, can_run
-
-            cv2.setNumThreads(1)
-            # Without a LiDAR nothing else can run, and `Vtio` says what is missing.
-            self._vtio = Vtio(settings, rig) if can_run(rig) or rig.T_base_lidar is None else None
-        self._odometry, self._mapping = LidarOdometry(settings, rig), MappingStage(settings, rig)
-        self.has_lidar_stages = not (self._vtio and self._mapping.follows_vtio)
+        self._settings, self._on_event, self._timed = settings, on_event, StageTimer(self.log.cpu_s)
+        front_end, self._mapping = FrontEnd(settings, rig, self._timed), MappingStage(settings, rig)
+        self.has_lidar_stages = front_end.has_lidar_stages
         self.relocalizer = Relocalizer.from_settings(settings)
         if self.relocalizer:
             self.relocalizer.set_rig(settings, rig)
@@ -42,42 +40,45 @@ class Pipeline:
         self._mission = MissionBuilder(settings, mission_folder, rig) if makes_map else None
         self.constraints = OutsideConstraints()
         """Add their messages here, in any order with the measurements."""
+        self._front_end: FrontEnd | FrontEndProcess = front_end
+        if may_fork and rig.T_base_lidar is not None and not front_end.runs_outside_code and has_second_core():
+            self._front_end = FrontEndProcess(front_end)
 
     def add(self, measurement: Measurement) -> None:
         self.log.add_measurement(measurement)
-        if listener := self.relocalizer or self._mission:
-            listener.add_measurement(measurement)
-        if self._vtio:
-            self._pass_on(self._timed(VTIO, self._vtio.add, measurement), self._vtio.take_events())
-        self._feed_lidar_stages(measurement)
+        self._take_steps(self._front_end.add(measurement))
 
-    def _pass_on(self, vtio_estimates: list[PoseEstimate], events: list[Event]) -> None:
-        self._take_events(events)
-        for estimate in vtio_estimates:
-            if self.has_lidar_stages:
-                self.log.add_estimate(estimate)
-                self._feed_lidar_stages(estimate)
+    def _take_steps(self, steps: Iterable[Step]) -> None:
+        for measurement, outputs in steps:
+            if listener := self.relocalizer or self._mission:
+                listener.add_measurement(measurement)
+            if isinstance(measurement, PoseEstimate) and self.has_lidar_stages:
+                self._timed(LIDAR_MAPPING, self._mapping.estimator.add, measurement)
+            self._take_outputs(outputs)
+
+    def _take_outputs(self, outputs: list[Output]) -> None:
+        for output in outputs:
+            if isinstance(output, Event):
+                self._take_events([output])
+            elif isinstance(output, OdometryOutput):
+                self._map(output)
+            elif self.has_lidar_stages:
+                self.log.add_estimate(output)
+                self._timed(LIDAR_MAPPING, self._mapping.estimator.add, output)
             else:
-                followed = self._mapping.follow(estimate, estimate.T_world_base)
-                if in_map := self._mapping.in_map(followed):
-                    self.log.add_estimate(in_map)
-                self._record(followed.estimate, None)
+                self._follow_vtio(output)
 
-    def _feed_lidar_stages(self, measurement: Measurement) -> None:
-        if not self.has_lidar_stages:
-            return
-        if isinstance(measurement, PoseEstimate):
-            self._timed(LIDAR_MAPPING, self._mapping.estimator.add, measurement)
-        for odometry in self._timed(LIDAR_ODOMETRY, self._odometry.add, measurement):
-            self._map(odometry)
+    def _follow_vtio(self, estimate: PoseEstimate) -> None:
+        followed = self._mapping.follow(estimate, estimate.T_world_base)
+        if in_map := self._mapping.in_map(followed):
+            self.log.add_estimate(in_map)
+        self._record(followed.estimate, None)
 
     def _map(self, odometry: OdometryOutput) -> None:
         self.log.add_estimate(odometry.estimate)
-        if self._vtio:
-            self._vtio.set_reference(odometry.estimate)
         self._mapping.estimator.add(odometry.estimate)
         mapped = self._timed(LIDAR_MAPPING, self._mapping.step, odometry.estimate.stamp_ns, odometry.features)
-        self._take_events(self._odometry.take_events() + self._mapping.estimator.take_events())
+        self._take_events(self._mapping.estimator.take_events())
         if estimate := self._mapping.in_map(mapped):
             self.log.add_estimate(estimate)
         if odometry.repair and self._mission:
@@ -100,13 +101,13 @@ class Pipeline:
             self.relocalizer = None
 
     def flush(self) -> None:
-        if self._vtio:
-            self._pass_on(self._timed(VTIO, self._vtio.flush), self._vtio.take_events())
-            self.log.calibration |= {name: found.summary() for name, found in self._vtio.calibration().items()}
-        if self.has_lidar_stages:
-            for output in self._timed(LIDAR_ODOMETRY, self._odometry.flush):
-                self._map(output)
-            self.log.calibration |= {name: found.summary() for name, found in self._odometry.calibration().items()}
+        try:
+            self._take_steps(self._front_end.drain())
+        finally:
+            ending = self._front_end.flush()
+            self.log.calibration |= ending.calibration
+            self.log.cpu_s |= ending.cpu_s
+            self._take_outputs(ending.outputs)
 
     def map_points(self) -> Array:
         return self._mapping.map_points()
@@ -134,9 +135,3 @@ class Pipeline:
         self.log.events += events
         for event in events:
             self._on_event(event)
-
-    def _timed(self, stage: str, work: Callable[..., Result], *arguments: object) -> Result:
-        started_s = work_time_s()
-        result = work(*arguments)
-        self.log.cpu_s[stage] += work_time_s() - started_s
-        return result
