@@ -25,7 +25,7 @@ def invert(matrix: Array) -> Array:
 
 def eigh3(matrix: Array) -> tuple[Array, Array]:
     """As `np.linalg.eigh`, for a symmetric 3x3 matrix. Unlike the closed form, it takes repeated eigenvalues."""
-    return _diagonalize(np.array(matrix, float, order="C"))
+    return _diagonalize(np.array(matrix, float, order="C").reshape(3, 3))
 
 
 @kernel

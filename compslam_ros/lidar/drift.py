@@ -5,7 +5,6 @@ import numpy as np
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.geometry import length, skew
 from compslam_ros.core.measurements import PoseEstimate
-from compslam_ros.core.small_matrices import eigh3
 from compslam_ros.lidar.matching.degeneracy import Observability
 from compslam_ros.lidar.prediction import FRESH_VIEW_M, Prediction
 
@@ -65,7 +64,7 @@ class DriftCovariance:
     def _of_filler(self, prediction: Prediction, weak: Array) -> Array:
         """A scale or velocity error repeats in every step, so its sigma adds up, not its variance."""
         motion, covariance = prediction.motion, prediction.turn_noise**2 * np.eye(6)
-        variances, axes = eigh3(weak[:3, :3] @ motion.drift @ weak[:3, :3])
+        variances, axes = np.linalg.eigh(weak[:3, :3] @ motion.drift @ weak[:3, :3])
         drifts_m = np.sqrt(np.maximum(variances, 0))
         covariance[:3, :3] = motion.noise + (axes * drifts_m * (2 * self._blind_error_m + drifts_m)) @ axes.T
         self._blind_error_m += drifts_m[-1]
@@ -91,7 +90,7 @@ def unusual_drift(odometry_step: Array, distance_m: float) -> Array:
 
 
 def _excess(covariance: Array, variance: float) -> Array:
-    variances, axes = eigh3(covariance)
+    variances, axes = np.linalg.eigh(covariance)
     return (axes * np.maximum(variances - variance, 0)) @ axes.T
 
 
