@@ -4,7 +4,7 @@ import signal
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,9 @@ from rich.console import Console
 from rich.progress import Progress
 
 from compslam_ros import lidar, maps
-from compslam_ros.core.compiling import compile_notice, compiling_beside
+from compslam_ros.core.compiling import compile_notice
 from compslam_ros.core.errors import CompslamError
+from compslam_ros.core.first_run import VTIO_PACKAGE, SideCompiler
 from compslam_ros.core.measurements import NS_PER_S, Event, Measurement
 from compslam_ros.core.rig import Rig
 from compslam_ros.core.settings import Settings
@@ -30,15 +31,22 @@ _EVENTS_SHOWN_OF_A_KIND = 20
 _PROGRESS_STEP_NS = NS_PER_S // 2
 
 
-def replay(bag: Path, out: Path, settings: Settings, ignore: Sequence[str]) -> bool:
-    """Returns whether it reached the end. After Ctrl-C or a fault in the data, what was mapped is saved as well."""
+def replay(
+    bag: Path, out: Path, settings: Settings, ignore: Sequence[str], started: SideCompiler | None = None
+) -> bool:
+    """Returns whether it reached the end. After Ctrl-C or a fault in the data, what was mapped is saved as well.
+
+    `started` is VTIO's compiler, if the caller has announced a first run.
+    """
     console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
     with (
-        compile_notice(console.print) as notice,
+        compile_notice(console.print, is_announced=started is not None) as notice,
+        closing(started or SideCompiler(VTIO_PACKAGE)) as vtio_compiler,
         open_recording(bag, settings.input, ignore) as recording,
-        _compiling_on_two_cores(recording.rig, is_first_run=notice.count > 0),
     ):
         _check_writable(out)
+        if notice.count:
+            _share_compiling(recording.rig, vtio_compiler)
         settings = settings.for_rig(recording.rig)
         measurements = _measurements(recording, settings)
         printer = _EventPrinter(console)
@@ -131,15 +139,14 @@ def _check_writable(out: Path) -> None:
         raise CompslamError(f"cannot write to {out}: {error.strerror}. Give --out a writable folder.") from error
 
 
-@contextmanager
-def _compiling_on_two_cores(rig: Rig, is_first_run: bool) -> Iterator[None]:
-    if not (is_first_run and rig.cameras and rig.T_base_lidar is not None):
-        yield
-        return
-    with compiling_beside("compslam_ros.vtio"):
+def _share_compiling(rig: Rig, vtio_compiler: SideCompiler) -> None:
+    """The camera's kernels on one core, and the LiDAR's on the other."""
+    if rig.cameras and rig.T_base_lidar is not None:
+        vtio_compiler.start()
         lidar.warm_up()
         maps.warm_up()
-        yield
+    else:
+        vtio_compiler.close()
 
 
 @contextmanager

@@ -1,9 +1,12 @@
 """`compslam run`."""
 
+from contextlib import closing
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from compslam_ros.core.first_run import COMPILING, VTIO_PACKAGE, SideCompiler, has_no_kernels
 
 
 def run(
@@ -14,8 +17,14 @@ def run(
     ignore: Annotated[list[str] | None, typer.Option(metavar="TOPIC", help="A topic to leave out.")] = None,
 ) -> None:
     """Estimate a recording's trajectory and map, as fast as possible."""
-    from compslam_ros.cli.replay import replay
-    from compslam_ros.io.files.settings_file import load_settings
+    is_first_run = bag.exists() and has_no_kernels()
+    with closing(SideCompiler(VTIO_PACKAGE)) as compiler:
+        if is_first_run:
+            typer.echo(COMPILING, err=True)
+            compiler.start()
+        from compslam_ros.cli.replay import replay
+        from compslam_ros.io.files.settings_file import load_settings
 
-    if not replay(bag, out, load_settings(config, overrides or ()), ignore or ()):
-        raise typer.Exit(130)
+        settings = load_settings(config, overrides or ())
+        if not replay(bag, out, settings, ignore or (), compiler if is_first_run else None):
+            raise typer.Exit(130)

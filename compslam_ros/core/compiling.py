@@ -1,14 +1,14 @@
 """Compiling happens once after an install. It must look neither like a hang nor like a stage's cost."""
 
 import gc
-import subprocess
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from numba.core import event
+
+from compslam_ros.core.first_run import COMPILING
 
 _COMPILE = "numba:compile"
 _PROGRESS_PERIOD_S = 5.0  # About as long as a silent program is trusted to be working.
@@ -32,16 +32,15 @@ class _Stopwatch(event.Listener, threading.local):
 
 
 class CompileNotice(event.Listener):
-    def __init__(self, say: Callable[[str], None]) -> None:
-        self._say, self._said_s = say, 0.0
+    def __init__(self, say: Callable[[str], None], is_announced: bool = False) -> None:
+        self._say, self._said_s = say, time.monotonic() if is_announced else None
         self.count = 0
         """Of the functions that have been compiled."""
 
     def on_start(self, _: event.Event) -> None:
         now_s = time.monotonic()
-        if not self.count or now_s - self._said_s > _PROGRESS_PERIOD_S:
-            first = "Compiling kernels. This takes up to a minute, once after an install."
-            self._say(f"Functions compiled so far: {self.count}" if self.count else first)
+        if self._said_s is None or now_s - self._said_s > _PROGRESS_PERIOD_S:
+            self._say(COMPILING if self._said_s is None else f"Functions compiled so far: {self.count}")
             self._said_s = now_s
         self.count += 1
 
@@ -59,18 +58,6 @@ def work_time_s() -> float:
 
 
 @contextmanager
-def compile_notice(say: Callable[[str], None]) -> Iterator[CompileNotice]:
-    with event.install_listener(_COMPILE, notice := CompileNotice(say)):
+def compile_notice(say: Callable[[str], None], is_announced: bool = False) -> Iterator[CompileNotice]:
+    with event.install_listener(_COMPILE, notice := CompileNotice(say, is_announced)):
         yield notice
-
-
-@contextmanager
-def compiling_beside(package: str) -> Iterator[None]:
-    """Runs a package's `warm_up` in another process. Each kernel that it finishes is found in the disk cache."""
-    code = f"import sys; sys.path[:] = sys.argv[1:]; from {package} import warm_up; warm_up()"
-    quiet = subprocess.DEVNULL
-    with subprocess.Popen([sys.executable, "-c", code, *sys.path], stdin=quiet, stdout=quiet, stderr=quiet) as process:
-        try:
-            yield
-        finally:
-            process.kill()

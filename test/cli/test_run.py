@@ -1,6 +1,8 @@
 """`compslam run`, as a user starts it."""
 
 import json
+import os
+import re
 import signal
 import subprocess
 import sys
@@ -141,6 +143,17 @@ def test_ctrl_c_saves_what_is_mapped(out, short_course, tmp_path, monkeypatch):
     assert result.exit_code == 130 and summary_of(tmp_path)["interrupted"]
     assert len(rows) == 70 and rows[:45] == (out / "trajectory.tum").read_text().splitlines()[:45]
     assert len(read_cloud(tmp_path / "map.ply")) > 1000
+
+
+def test_the_first_run_is_announced_before_numba_is_imported(tmp_path):
+    def first_word_of(cache):
+        command = [sys.executable, "-X", "importtime", "-m", "compslam_ros", "run", tmp_path, "--out", tmp_path]
+        said = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+        return re.search("Compiling|numba", said.stderr)[0]
+
+    assert first_word_of(str(tmp_path)) == "Compiling"
+    (tmp_path / "kernel.nbi").touch()
+    assert first_word_of(str(tmp_path)) == "numba"
 
 
 def test_help_loads_no_heavy_library():

@@ -1,11 +1,13 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 import numba
 
 from compslam_ros.core import compiling
-from compslam_ros.core.compiling import compile_notice, compiling_beside, work_time_s
+from compslam_ros.core.compiling import compile_notice, work_time_s
+from compslam_ros.core.first_run import SideCompiler
 
 
 def compile_nested_kernels():
@@ -45,7 +47,8 @@ def test_another_process_warms_a_package_up_and_is_ended_with_the_block(tmp_path
     source = f"import os, time\ndef warm_up():\n    os.symlink(str(os.getpid()), {str(mark)!r})\n    time.sleep(600)\n"
     (tmp_path / "slow_package.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
-    with compiling_beside("slow_package"):
+    with closing(SideCompiler("slow_package")) as compiler:
+        compiler.start()
         deadline_s = time.monotonic() + 60
         while not mark.is_symlink() and time.monotonic() < deadline_s:
             time.sleep(0.01)
