@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.measurements import NS_PER_S, VTIO
@@ -31,13 +31,20 @@ Result = TypeVar("Result")
 class Survey(FirstMessages):
     """Add messages of `topics.surveyed` until nothing is `missing()`, then take the `decoder()`."""
 
+    _unclaimed: Interpretation | None = None
+    """What `missing` has just worked out. For a dense LiDAR that takes 40 ms, while a live robot's data queues up."""
+
+    def add(self, topic: str, message: Any, arrival_ns: int) -> None:
+        self._unclaimed = None
+        super().add(topic, message, arrival_ns)
+
     def missing(self) -> list[str]:
         """In words, what is worth waiting for: messages, or a transform."""
         if unheard := self.unheard():
             return [f"{name}: {self.error(name)}" if self.error(name) else f"messages on {name}" for name in unheard]
         try:
             reasoning = _Reasoning(self, self.settings, ())
-            reasoning.interpretation()
+            self._unclaimed = reasoning.interpretation()
         except CompslamError as error:
             return [str(error)]
         return reasoning.gaps
@@ -50,6 +57,9 @@ class Survey(FirstMessages):
 
     def interpretation(self, settings: InputSettings | None = None, left_out: Collection[str] = ()) -> Interpretation:
         """Sensors that the settings do not name are left out, with a warning, if they cannot be used."""
+        unclaimed, self._unclaimed = self._unclaimed, None
+        if unclaimed and not left_out and settings in (None, self.settings):
+            return unclaimed
         return _Reasoning(self, settings or self.settings, left_out).interpretation()
 
     def decoder(self) -> Decoder:

@@ -111,10 +111,13 @@ def test_overload_drops_whole_scans_and_says_so_but_keeps_every_imu_sample(dds, 
     odometry = robot.poses("lidar_odometry/odometry")
     robot.start("lidar_odometry")
     node = robot.nodes["lidar_odometry"]
-    robot.play(3)
-    node.send_signal(signal.SIGSTOP)
-    robot.play(5, paced=False)
-    node.send_signal(signal.SIGCONT)
+    # The first stall is as long as a slow start's, and must cost no scan.
+    for stalls_s, resumes_s in ((1.2, 2.1), (3, 5)):
+        robot.play(stalls_s)
+        node.send_signal(signal.SIGSTOP)
+        robot.play(resumes_s, paced=False)
+        node.send_signal(signal.SIGCONT)
+        robot.catch_up()
     robot.play(7)
 
     dds.until_status("/lidar_odometry", "overloaded")
@@ -124,7 +127,9 @@ def test_overload_drops_whole_scans_and_says_so_but_keeps_every_imu_sample(dds, 
     assert errors_m(robot, odometry.through(6.8)).max() < 0.2
     assert dds.stop(node) == 0
     sent = [topic for topic, _, _ in robot.messages[: robot.position]]
-    counts = json.loads((dds.out / "summary.json").read_text())["counts"]
+    summary = json.loads((dds.out / "summary.json").read_text())
+    counts = summary["counts"]
+    assert all(event["stamp_ns"] > robot.at(3) for event in summary["events"] if event["kind"] == "overload")
     assert counts["imu"] == sent.count("/imu/data")
     assert dropped > 0 and counts["scans"] == sent.count("/lidar/points") - dropped
 
