@@ -4,7 +4,7 @@ import re
 import struct
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,10 @@ def decode_pixels(message: Any) -> Array:
 
 def decode_image(message: Any) -> tuple[Array, Callable[[], Array] | None]:
     """Those pixels and, for a colour image, a function that gives it as RGB."""
+    if hasattr(message, "format") and _header(memoryview(message.data)).is_colour_jpeg:
+        # Its brightness is stored apart, and unpacks in half the time.
+        data = memoryview(bytes(message.data))
+        return unpack_file(data, as_grey=True), lambda: _converted(unpack_file(data), "BGR2RGB")
     pixels, conversion = _unpacked(message) if hasattr(message, "format") else _raw(message)
     if not conversion:
         return np.require(pixels, pixels.dtype.newbyteorder("="), ["C", "W", "A"]), None
@@ -93,12 +97,13 @@ def raw_pixels(message: Any, channels: int, number: str) -> Array:
     return pixels[:, :, 0] if channels == 1 else pixels
 
 
-def unpack_file(data: memoryview) -> Array:
-    """The pixels of a PNG or a JPEG, as they were stored."""
+def unpack_file(data: memoryview, as_grey: bool = False) -> Array:
+    """The pixels of a PNG or a JPEG, as they were stored unless `as_grey`."""
     import cv2
 
-    _check_size(*_announced_size(data))
-    pixels = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
+    _check_size(*_header(data)[:2])
+    flags = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION if as_grey else cv2.IMREAD_UNCHANGED
+    pixels = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
     if pixels is None:
         raise CompslamError("a compressed image is damaged. Check its publisher.")
     return pixels
@@ -112,15 +117,21 @@ def _unpacked(message: Any) -> tuple[Array, str]:
     return pixels, _ENCODINGS.get(bayer[0], (1, 1, ""))[2] if bayer else ""
 
 
-def _announced_size(data: memoryview) -> tuple[int, int]:
-    """From the file's header, so that nothing is unpacked before the size is checked."""
+class _Header(NamedTuple):
+    width: int
+    height: int
+    is_colour_jpeg: bool
+
+
+def _header(data: memoryview) -> _Header:
+    """Read first, so that nothing is unpacked before the size is checked."""
     if data[:8] == _PNG_MAGIC and len(data) >= 24:
         width, height = struct.unpack_from(">II", data, 16)
-        return width, height
+        return _Header(width, height, is_colour_jpeg=False)
     offset = 2
     while data[:2] == b"\xff\xd8" and offset + 9 <= len(data) and data[offset] == 0xFF:
         marker, length, height, width = struct.unpack_from(">xBHxHH", data, offset)
         if marker in _JPEG_FRAME_MARKERS:
-            return width, height
+            return _Header(width, height, is_colour_jpeg=data[offset + 9 : offset + 10] == b"\3")
         offset += 1 if marker == 0xFF else 2 + length
     raise CompslamError("a compressed image is neither PNG nor JPEG. Republish it with image_transport as raw.")

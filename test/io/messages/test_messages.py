@@ -14,7 +14,7 @@ from support.rewriting import EPOCH_NS, S
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.io.messages import wire
 from compslam_ros.io.messages.clouds import fields_of, read_points
-from compslam_ros.io.messages.images import decode_pixels
+from compslam_ros.io.messages.images import decode_image, decode_pixels
 from compslam_ros.io.messages.imu import is_in_degrees, read_imu
 from compslam_ros.io.messages.point_times import interpret
 from compslam_ros.io.messages.poses import decode_pose
@@ -188,6 +188,13 @@ def test_thermal_images_keep_all_16_bits(message):
 )
 def test_compressed_colour_images_become_their_luminance(message):
     assert np.abs(decode_pixels(message).astype(int) - GREY).max() <= 2
+
+
+def test_a_jpeg_gives_its_colours_on_demand_and_a_grey_one_none():
+    _, decode_rgb = decode_image(compressed(".jpg", RGB[:, :, ::-1]))
+
+    assert np.abs(decode_rgb().astype(int) - RGB).max() <= 2
+    assert decode_image(compressed(".jpg", decode_rgb()[:, :, 0]))[1] is None
 
 
 @pytest.mark.parametrize(
