@@ -93,10 +93,13 @@ def _static_flags(
             seeds[cell] += 1
             nearest[cell], farthest[cell] = min(nearest[cell], free[cell]), max(farthest[cell], free[cell])
 
-    is_static = np.ones(len(now), np.bool_)
-    if seeds.sum() < _FEWEST_SEEDS:
-        return is_static
+    is_static, is_near_seed = np.ones(len(now), np.bool_), np.zeros(_ROWS * _COLUMNS, np.bool_)
+    for cell in range(_ROWS * _COLUMNS):
+        for offset in range(25 if seeds[cell] else 0):
+            is_near_seed[_neighbour(cell, offset // 5 - 2, offset % 5 - 2)] = True
     for n in range(len(now)):
+        if not is_near_seed[bins[n]]:
+            continue
         count = 0.0
         for rows in range(-2, 3):
             for columns in range(-2, 3):
@@ -136,15 +139,16 @@ def _free_range(bins: Array, ranges: Array) -> Array:
     nearest, free = np.full(_ROWS * _COLUMNS, np.inf), np.zeros(_ROWS * _COLUMNS)
     for n in range(len(bins)):
         nearest[bins[n]] = min(nearest[bins[n]], ranges[n])
-    for cell in range(_COLUMNS, (_ROWS - 1) * _COLUMNS):
-        below = above = left = right = np.inf
-        for offset in range(-1, 2):
-            below = min(below, nearest[_neighbour(cell, -1, offset)])
-            above = min(above, nearest[_neighbour(cell, 1, offset)])
-            left = min(left, nearest[_neighbour(cell, offset, -1)])
-            right = min(right, nearest[_neighbour(cell, offset, 1)])
-        if max(below, above, left, right) < np.inf:
-            free[cell] = min(below, above, left, right, nearest[cell])
+    for start in range(_COLUMNS, (_ROWS - 1) * _COLUMNS, _COLUMNS):
+        for column in range(_COLUMNS):
+            cell = start + column
+            before, after = cell - 1 + _COLUMNS * (column == 0), cell + 1 - _COLUMNS * (column == _COLUMNS - 1)
+            below = min(nearest[before - _COLUMNS], nearest[cell - _COLUMNS], nearest[after - _COLUMNS])
+            above = min(nearest[before + _COLUMNS], nearest[cell + _COLUMNS], nearest[after + _COLUMNS])
+            if max(below, above) < np.inf:
+                left = min(nearest[before - _COLUMNS], nearest[before], nearest[before + _COLUMNS])
+                right = min(nearest[after - _COLUMNS], nearest[after], nearest[after + _COLUMNS])
+                free[cell] = min(below, above, left, right, nearest[cell]) if max(left, right) < np.inf else 0.0
     return free
 
 
