@@ -1,6 +1,6 @@
 """compare.py FOLDER [PART]...: the tables of docs/benchmarks.md, on default settings. It needs a quiet machine.
 
-The parts are accuracy, peers, ablation and speed; by default all. Courses that FOLDER lacks are simulated into it.
+The parts are accuracy, peers, real, ablation and speed; by default all. Missing courses are simulated into FOLDER.
 Real recordings are read from the folder that COMPSLAM_REAL_DATA names, and left out without it.
 """
 
@@ -8,7 +8,7 @@ import math
 import os
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -17,7 +17,8 @@ from tempfile import TemporaryDirectory
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from trials import COMPSLAM, Trial, course_in, execute, ours, peer, real_recording
+from real_peers import real
+from trials import COMPSLAM, Trial, course_in, execute, ours, peer, rmse_text
 
 from compslam_ros.core.measurements import LIDAR_MAPPING, LIDAR_ODOMETRY, Scan
 from compslam_ros.core.settings import Settings
@@ -26,6 +27,13 @@ from compslam_ros.pipeline.chain import MAPS, Pipeline
 
 Rows = Iterator[list[str]]
 VOXELS_M = {"KISS-ICP": (0.5,), "RKO-LIO": (0.2, 0.25, 0.3, 0.35), "GenZ-LIO": (0.2, 0.25, 0.3, 0.35)}
+UNDERGROUND = {
+    "KISS-ICP": ("data.min_range=0.5", "registration.max_num_iterations=50"),
+    "RKO-LIO": ("min_range=0.5",),
+    "GenZ-LIO": ("mapping.planar_threshold=0.01",),
+}
+"""At its default of 500 iterations KISS-ICP is far slower than real time here. The threshold is GenZ-LIO's for SubT."""
+TIMED_PEERS = ("RKO-LIO", "GenZ-LIO")
 TURNS = 3
 HELD_OUT = ("incline", "blackout", "culvert")
 NO_CAMERA, NO_THERMAL, NO_LEGS = "--ignore=/cam0/image_raw", "--ignore=/thermal/image_raw", "--ignore=/legs/odom"
@@ -34,9 +42,8 @@ WHOLE_POSE = "--set=fallback.mode=whole_pose"
 
 def accuracy(folder: Path) -> Rows:
     yield ["Input", "RMSE (m)", "Error over 25 m", "Longest gap (s)", "Worst odometry step (m)"]
-    trials = [(f"`{name}`, real", path, ()) for name in ("kitti_drive", "hilti_hall") if (path := real_recording(name))]
     names = [f"{name}{flaws}" for flaws in ("_flawed", "") for name in ("mine", "drone", "bore", "gauntlet")]
-    trials += [(f"`{name}`", course_in(folder, name), ()) for name in names]
+    trials = [(f"`{name}`", course_in(folder, name), ()) for name in names]
     trials += [("`mine` without legs", folder / "mine", (NO_LEGS,))]
     trials += [(f"`{name}`, held out", course_in(folder, name), ()) for name in HELD_OUT]
     for label, course, options in trials:
@@ -47,22 +54,26 @@ def accuracy(folder: Path) -> Rows:
 
 def peers(folder: Path) -> Rows:
     """Each peer at its most accurate voxel size. Then all take turns, since a shared machine's speed wanders."""
-    yield ["Course", "System", "Voxel (m)", "RMSE (m)", "CPU a scan (ms)", "Whole process (s)"]
+    yield ["Course", "System", "Voxel (m)", "RMSE (m)", "CPU a scan (ms)", "Whole process (s)", "Its CPU (s)"]
     for name in ("mine_flawed", "drone_flawed"):
         course = course_in(folder, name)
         systems = {("compslam", Settings().lidar.resolution_m): partial(ours.__wrapped__, course)}
-        for system in VOXELS_M:
+        for system in TIMED_PEERS:
             size = most_accurate_voxel_m(course, system)
-            systems[system, size] = partial(peer, course, system, size)
+            systems[system, size] = partial(simulated_peer, course, system, size)
         turns = [[run() for run in systems.values()] for _ in range(TURNS)]
         for (system, size), trials in zip(systems, zip(*turns, strict=True), strict=True):
-            times = (spread([t.scan_ms for t in trials]), spread([t.process.wall_s for t in trials]))
+            times = map(spread, zip(*((t.scan_ms, t.process.wall_s, t.process.cpu_s) for t in trials), strict=True))
             yield [f"`{name}`", system, str(size), verdict(trials[0]), *times]
+
+
+def simulated_peer(course: Path, system: str, voxel_m: float) -> Trial | None:
+    return peer(course, system, voxel_m, *UNDERGROUND[system])
 
 
 def most_accurate_voxel_m(course: Path, system: str) -> float:
     def rmse_m(size: float) -> float:
-        trial = peer(course, system, size)
+        trial = simulated_peer(course, system, size)
         print(f"{course.name}, {system}, voxel {size} m: {verdict(trial)}", file=sys.stderr)
         return trial.rmse_m if trial else math.inf
 
@@ -70,7 +81,7 @@ def most_accurate_voxel_m(course: Path, system: str) -> float:
     return min(sizes, key=rmse_m) if len(sizes) > 1 else sizes[0]
 
 
-def spread(values: list[float]) -> str:
+def spread(values: Sequence[float]) -> str:
     return f"{median(values):.1f} ({min(values):.1f} to {max(values):.1f})"
 
 
@@ -95,7 +106,7 @@ def ablation(folder: Path) -> Rows:
         size = sorted(sizes)[len(sizes) // 2]
         yield [
             f"{system}, voxel {size} m",
-            *(verdict(peer(course, system, size)) for course in courses[:2]),
+            *(verdict(simulated_peer(course, system, size)) for course in courses[:2]),
             "",
             "",
             "",
@@ -137,10 +148,10 @@ def first_and_last_tenth(course: Path) -> Rows:
 def verdict(trial: Trial | None) -> str:
     if trial is None or trial.coverage < 0.9:
         return "aborts"
-    return f"{trial.rmse_m:.3f}" if trial.rmse_m < 1 else f"{trial.rmse_m:.1f}"
+    return rmse_text(trial.rmse_m)
 
 
-PARTS = {part.__name__: part for part in (accuracy, peers, ablation, speed)}
+PARTS = {part.__name__: part for part in (accuracy, peers, real, ablation, speed)}
 
 
 def main(folder: Path, names: list[str]) -> None:

@@ -1,24 +1,25 @@
-"""peers.py PEER BAG VOXEL_M OUT.tum: a published LiDAR odometry on a simulated bag. Prints its CPU seconds.
+"""peers.py PEER BAG VOXEL_M OUT.tum [KEY=VALUE]...: a published LiDAR odometry on a bag. Prints its CPU seconds.
 
+The pairs are settings in the peer's own names; GenZ-LIO's `config` names one of its shipped files to start from.
 The time covers the peer's own calls. Nothing of ours is imported, so that the process's time is the peer's alone.
 """
 
+import json
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import reduce
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rosbags.highlevel import AnyReader
+from peer_bags import PeerBag
 from scipy.spatial.transform import Rotation
 
-Scans = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]
-"""Points, their absolute times and rings, and the IMU's rows (time, accel, gyro) since the last scan."""
-Mounts = dict[str, np.ndarray]
 Poses = Iterator[tuple[float, np.ndarray]]
-FIELD_TYPES = {2: "u1", 4: "u2", 6: "u4", 7: "f4", 8: "f8"}
+Options = dict[str, Any]
+NO_IMU = "needs an IMU"
 
 
 class Stopwatch:
@@ -31,93 +32,83 @@ class Stopwatch:
         return result
 
 
-def read_scans(bag: Path, mounts: Mounts) -> Scans:
-    imu: list[list[float]] = []
-    with AnyReader([bag]) as reader:
-        wanted = [c for c in reader.connections if c.topic in ("/tf_static", "/imu/data", "/lidar/points")]
-        for connection, _, raw in reader.messages(wanted):
-            message = reader.deserialize(raw, connection.msgtype)
-            if connection.topic == "/tf_static":
-                for link in message.transforms:
-                    q, p, T = link.transform.rotation, link.transform.translation, np.eye(4)
-                    T[:3, :3], T[:3, 3] = Rotation.from_quat([q.x, q.y, q.z, q.w]).as_matrix(), (p.x, p.y, p.z)
-                    mounts[link.child_frame_id] = T
-                continue
-            stamp_s = message.header.stamp.sec + message.header.stamp.nanosec * 1e-9
-            if connection.topic == "/imu/data":
-                a, w = message.linear_acceleration, message.angular_velocity
-                imu.append([stamp_s, a.x, a.y, a.z, w.x, w.y, w.z])
-                continue
-            layout = {field.name: (FIELD_TYPES[field.datatype], field.offset) for field in message.fields}
-            formats, offsets = zip(*layout.values(), strict=True)
-            cloud = message.data.view(
-                np.dtype({"names": [*layout], "formats": formats, "offsets": offsets, "itemsize": message.point_step})
-            )
-            cloud = cloud[cloud["x"] != 0]
-            times_s = stamp_s + (cloud["t"] * 1e-9 if "t" in layout else cloud["time"].astype(float))
-            end_s, points = times_s.max(), np.c_[cloud["x"], cloud["y"], cloud["z"]].astype(float)
-            yield points, times_s, cloud["ring"], np.reshape([row for row in imu if row[0] <= end_s], (-1, 7))
-            imu = [row for row in imu if row[0] > end_s]
+def configure(config: Any, options: Options) -> Any:
+    for key, value in options.items():
+        *sections, name = key.split(".")
+        setattr(reduce(getattr, sections, config), name, value)
+    return config
 
 
-def kiss_icp(scans: Scans, mounts: Mounts, voxel_m: float, timed: Stopwatch) -> Poses:
+def kiss_icp(bag: PeerBag, voxel_m: float, options: Options, timed: Stopwatch) -> Poses:
     from kiss_icp.config import KISSConfig
     from kiss_icp.kiss_icp import KissICP
 
-    config = KISSConfig()
-    config.mapping.voxel_size, config.data.min_range = voxel_m, 0.5
-    config.registration.max_num_iterations = 50  # At its default of 500 it is far slower than real time here.
-    odometry = KissICP(config)
-    for points, times_s, _, _ in scans:
-        timed(odometry.register_frame, points, (times_s - times_s.min()) / np.ptp(times_s))
-        yield times_s.max(), odometry.last_pose @ np.linalg.inv(mounts["lidar"])
+    odometry = KissICP(configure(KISSConfig(), {"mapping.voxel_size": voxel_m, **options}))
+    for sweep in bag.sweeps():
+        start_s, end_s = sweep.times_s.min(), sweep.times_s.max()
+        phases = (sweep.times_s - start_s) / (end_s - start_s) if end_s > start_s else np.empty(0)
+        timed(odometry.register_frame, sweep.points, phases)
+        yield end_s, odometry.last_pose @ np.linalg.inv(bag.T_base_lidar)
 
 
-def rko_lio(scans: Scans, mounts: Mounts, voxel_m: float, timed: Stopwatch) -> Poses:
+def rko_lio(bag: PeerBag, voxel_m: float, options: Options, timed: Stopwatch) -> Poses:
     from rko_lio.config import LIOConfig
     from rko_lio.lio import LIO
 
-    odometry = LIO(LIOConfig(voxel_size=voxel_m, min_range=0.5))
-    for points, times_s, _, imu in scans:
-        for row in imu:
-            timed(odometry.add_imu_measurement, row[1:4], row[4:], int(row[0] * 1e9), mounts["imu"])
+    if bag.T_base_imu is None:
+        sys.exit(NO_IMU)
+    odometry = None
+    for sweep in bag.sweeps():
+        if odometry is None:  # It asks for deskewing to be off where points have no times.
+            odometry = LIO(LIOConfig(voxel_size=voxel_m, deskew=bool(np.ptp(sweep.times_s)), **options))
+        for row in sweep.imu:
+            timed(odometry.add_imu_measurement, row[1:4], row[4:], int(row[0] * 1e9), bag.T_base_imu)
         try:
-            timed(odometry.register_scan, points, (times_s * 1e9).astype(np.int64), mounts["lidar"])
-        except (ValueError, RuntimeError):  # It refuses scans after a gap.
+            timed(odometry.register_scan, sweep.points, (sweep.times_s * 1e9).astype(np.int64), bag.T_base_lidar)
+        except (ValueError, RuntimeError) as refusal:  # Its own pipeline skips such a scan too.
+            print(refusal)
             continue
-        yield times_s.max(), odometry.pose().copy()
+        yield sweep.times_s.max(), odometry.pose().copy()
 
 
-def genz_lio(scans: Scans, mounts: Mounts, voxel_m: float, timed: Stopwatch) -> Poses:
+def genz_lio(bag: PeerBag, voxel_m: float, options: Options, timed: Stopwatch) -> Poses:
     import genz_lio as genz
 
-    config = genz.load_config(str(files("genz_lio") / "configs/default/velodyne.yaml"))
-    config.mapping.planar_threshold, config.mapping.down_sample_size = 0.01, voxel_m  # 0.01 is its SubT setting.
-    odometry = None
-    for points, times_s, rings, imu in scans:
+    if bag.T_base_imu is None:
+        sys.exit(NO_IMU)
+    config = genz.load_config(str(files("genz_lio") / "configs" / f"{options.pop('config', 'default/velodyne')}.yaml"))
+    T_imu_lidar = np.linalg.inv(bag.T_base_imu) @ bag.T_base_lidar
+    config.mapping.extrinsic_t, config.mapping.extrinsic_r = T_imu_lidar[:3, 3], T_imu_lidar[:3, :3]
+    configure(config, {"mapping.down_sample_size": voxel_m, **options})
+    odometry, last_s = None, np.inf
+    for sweep in bag.sweeps():
         if odometry is None:
-            T_imu_lidar = np.linalg.inv(mounts["imu"]) @ mounts["lidar"]
-            config.mapping.extrinsic_t, config.mapping.extrinsic_r = T_imu_lidar[:3, 3], T_imu_lidar[:3, :3]
-            config.preprocess.scan_line = int(rings.max()) + 1
+            if sweep.rings is not None:
+                config.preprocess.scan_line = int(sweep.rings.max()) + 1
             odometry = genz.GenZLIO(config)
-        if len(imu):
-            start_s, end_s = times_s.min(), times_s.max()
-            result = timed(
-                odometry.register_scan, points, start_s, end_s, imu, timestamps=times_s - start_s, rings=rings
-            )
+        if len(sweep.imu):
+            points, times_s, rings, is_instant = sweep.points, sweep.times_s, sweep.rings, not np.ptp(sweep.times_s)
+            if is_instant:
+                # Its reader skips scans without point times, and it deskews from the last scan's end. One point in the
+                # blind zone, stamped there, puts all others at this scan's end.
+                points, times_s, rings = np.r_[points, np.zeros((1, 3))], np.r_[times_s, min(last_s, times_s[0])], None
+            start_s, last_s = times_s.min(), times_s.max()
+            per_point = {"timestamps": times_s - start_s, "rings": rings, "timing_prepared": is_instant}
+            result = timed(odometry.register_scan, points, start_s, last_s, sweep.imu, **per_point)
             if result.valid:
-                yield result.timestamp, result.pose @ np.linalg.inv(mounts["imu"])
+                yield result.timestamp, result.pose @ np.linalg.inv(bag.T_base_imu)
 
 
 PEERS = {"KISS-ICP": kiss_icp, "RKO-LIO": rko_lio, "GenZ-LIO": genz_lio}
 
 
-def main(peer: str, bag: str, voxel_m: str, out: str) -> None:
-    mounts, timed = {}, Stopwatch()
-    poses = PEERS[peer](read_scans(Path(bag), mounts), mounts, float(voxel_m), timed)
+def main(peer: str, bag: str, voxel_m: str, out: str, *pairs: str) -> None:
+    options = {key: text if key == "config" else json.loads(text) for key, text in (pair.split("=") for pair in pairs)}
+    timed = Stopwatch()
+    poses = PEERS[peer](PeerBag(Path(bag)), float(voxel_m), options, timed)
     np.savetxt(out, [[t, *T[:3, 3], *Rotation.from_matrix(T[:3, :3]).as_quat()] for t, T in poses], fmt="%.9f")
     print(f"\ncpu_s {timed.cpu_s}")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:]) if len(sys.argv) == 5 else sys.exit(__doc__)
+    main(*sys.argv[1:]) if len(sys.argv) >= 5 else sys.exit(__doc__)

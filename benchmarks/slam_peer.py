@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 from kiss_slam.config import KissSLAMConfig
 from kiss_slam.slam import KissSLAM
-from peers import Mounts, Stopwatch, read_scans
+from peer_bags import PeerBag
+from peers import Stopwatch
 from scipy.spatial.transform import Rotation
 
 
@@ -19,15 +20,14 @@ def main(bag: str, voxel_m: str, split_m: str, out: str) -> None:
     config.odometry.registration.max_num_iterations, config.odometry.registration.max_num_threads = 50, 1
     config.local_mapper.voxel_size, config.local_mapper.splitting_distance = float(voxel_m), float(split_m)
     config.loop_closer.detector.density_map_resolution = float(voxel_m)
-    slam = KissSLAM(config)
-    mounts: Mounts = {}
-    for points, times_s, *_ in read_scans(Path(bag), mounts):
-        timed(slam.process_scan, points, (times_s - times_s.min()) / np.ptp(times_s))
-        stamps_s.append(times_s.max())
+    slam, source = KissSLAM(config), PeerBag(Path(bag))
+    for sweep in source.sweeps():
+        timed(slam.process_scan, sweep.points, (sweep.times_s - sweep.times_s.min()) / np.ptp(sweep.times_s))
+        stamps_s.append(sweep.times_s.max())
     # As its own pipeline ends. The first pose is the identity before any scan.
     timed(slam.generate_new_node)
     slam.local_map_graph.erase_last_local_map()
-    poses = np.array(timed(slam.fine_grained_optimization)[0])[-len(stamps_s) :] @ np.linalg.inv(mounts["lidar"])
+    poses = np.array(timed(slam.fine_grained_optimization)[0])[-len(stamps_s) :] @ np.linalg.inv(source.T_base_lidar)
     np.savetxt(out, np.c_[stamps_s, poses[:, :3, 3], Rotation.from_matrix(poses[:, :3, :3]).as_quat()], fmt="%.9f")
     print(f"\nloops {len(slam.get_closures())} cpu_s {timed.cpu_s}")
 

@@ -31,6 +31,8 @@ class Process:
     code: int
     output: str
     wall_s: float
+    cpu_s: float
+    """User plus system, with that of its children."""
     peak_mb: float
 
 
@@ -71,7 +73,7 @@ def execute(command: Sequence[object]) -> Process:
         _, status, usage = os.wait4(child.pid, 0)
         child.returncode, wall_s = os.waitstatus_to_exitcode(status), time.monotonic() - started_s
         log.seek(0)
-        return Process(child.returncode, log.read(), wall_s, usage.ru_maxrss / 1e3)
+        return Process(child.returncode, log.read(), wall_s, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e3)
 
 
 @cache
@@ -86,17 +88,22 @@ def ours(course: Path, *options: str) -> Trial:
     return _judged(course, process, best, odometry, cpu_s, summary["counts"]["scans"])
 
 
-def peer(course: Path, name: str, voxel_m: float) -> Trial | None:
-    """None if it crashed."""
+def peer(course: Path, name: str, voxel_m: float, *settings: str) -> Trial | None:
+    """None if it crashed, or gave no poses. The settings are those of peers.py."""
     with TemporaryDirectory() as out:
-        process = execute([PEER_PYTHON, HERE / "peers.py", name, course / "bag", voxel_m, f"{out}/poses.tum"])
+        path = Path(out, "poses.tum")
+        process = execute([PEER_PYTHON, HERE / "peers.py", name, course / "bag", voxel_m, path, *settings])
         if "ModuleNotFoundError" in process.output:
             sys.exit(f"{name} is not installed: run `make benchmarks`")
-        if process.code:
+        if process.code or not path.stat().st_size:
             return None
-        poses = read_trajectory(Path(out, "poses.tum"))
+        poses = read_trajectory(path)
     cpu_s = float(re.findall(r"^cpu_s (\S+)", process.output, re.MULTILINE)[-1])
     return _judged(course, process, poses, poses, cpu_s, len(poses))
+
+
+def rmse_text(rmse_m: float) -> str:
+    return f"{rmse_m:.3f}" if rmse_m < 1 else f"{rmse_m:.1f}"
 
 
 def _judged(course: Path, process: Process, best: Trajectory, odometry: Trajectory, cpu_s: float, scans: int) -> Trial:
