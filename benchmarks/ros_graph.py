@@ -22,7 +22,7 @@ from trials import course_in
 from compslam_ros.core.settings import InputSettings
 from compslam_ros.evaluation.metrics.trajectory_error import trajectory_error
 from compslam_ros.io.files.trajectory_files import read_trajectory
-from compslam_ros.io.messages.wire import stamp_ns
+from compslam_ros.io.messages.wire import POINT_CLOUD, deserialize, stamp_ns
 from compslam_ros.io.recording import open_recording
 from compslam_ros.io.sensors.decoder import Decoder
 from compslam_ros.nodes.base.links import qos
@@ -32,6 +32,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
 from support.dds import Dds
 
 DEFAULT_NODES = ("vtio", "lidar_odometry", "lidar_mapping", "map_client")
+SAME_SCAN_NS = 20_000_000
+"""A scan ends at its last return, which varies by less than this."""
 COLUMNS = (
     "Course",
     "Nodes ready (s)",
@@ -66,23 +68,26 @@ class Stopwatch:
 
     def __init__(self, dds: Dds, decoder: Decoder) -> None:
         self.sent_ns: dict[int, int] = {}
-        self.latencies_ms: list[float] = []
+        self._sweep_ns: int | None = None
         self._decoder, self._topic, self._answered_ns = decoder, str(decoder.topics.lidar), {}
         dds.node.create_subscription(PointCloud2, self._topic, self._take_scan, qos(50), raw=True)
         dds.node.create_subscription(Odometry, "lidar_odometry/odometry", self._take_pose, qos(50))
 
     def _take_scan(self, data: bytes, info: Any) -> None:
-        for scan in self._decoder.decode(self._topic, data):
-            self.sent_ns[scan.stamp_ns] = info["source_timestamp"]
-            self._pair(scan.stamp_ns)
+        """Only the first is decoded, for the time from its header to its end. More would take CPU from the nodes."""
+        header_ns = stamp_ns(deserialize(data, POINT_CLOUD))
+        if self._sweep_ns is None:
+            self._sweep_ns = self._decoder.decode(self._topic, data)[0].stamp_ns - header_ns
+        self.sent_ns[header_ns + self._sweep_ns] = info["source_timestamp"]
 
     def _take_pose(self, message: Odometry, info: Any) -> None:
         self._answered_ns[stamp_ns(message)] = info["received_timestamp"]
-        self._pair(stamp_ns(message))
 
-    def _pair(self, stamp: int) -> None:
-        if stamp in self.sent_ns and stamp in self._answered_ns:
-            self.latencies_ms.append((self._answered_ns[stamp] - self.sent_ns[stamp]) / 1e6)
+    def latencies_ms(self) -> np.ndarray:
+        stamps_ns, answered_ns = np.array([*self._answered_ns.items()]).T
+        nearest = {stamp: np.abs(stamps_ns - stamp).argmin() for stamp in self.sent_ns}
+        pairs = [(stamp, k) for stamp, k in nearest.items() if abs(stamps_ns[k] - stamp) < SAME_SCAN_NS]
+        return np.array([answered_ns[k] - self.sent_ns[stamp] for stamp, k in pairs]) / 1e6
 
 
 def cpu_s(nodes: list[psutil.Process]) -> np.ndarray:
@@ -117,7 +122,7 @@ def measure(course: Path, dds: Dds) -> list[str]:
         f"{scans - counts['scans']} of {scans}",
         f"{images - counts['images']} of {images}",
         f"{cores.sum():.2f} ({shares})",
-        *(f"{latency_ms:.1f}" for latency_ms in np.percentile(watch.latencies_ms, [50, 99])),
+        *(f"{latency_ms:.1f}" for latency_ms in np.percentile(watch.latencies_ms(), [50, 99])),
         f"{error.ate_m:.3f}",
     ]
 

@@ -56,9 +56,16 @@ class LiveCheck:
         self._is_moving = not (survey.topics.imu or survey.topics.priors)
         self._job: Future[Findings] | None = None
 
+    @property
+    def is_busy(self) -> bool:
+        """Whether it is recording or examining."""
+        return bool(self._recorded or self._job)
+
     def add(self, topic: str, data: bytes, arrival_ns: int) -> None:
         if self.is_done or self._job or not self._is_moving or arrival_ns < self._resume_ns:
             return
+        if self._of_cameras and topic in self._survey.topics.lidars:
+            return  # Cameras are checked against the gyro, and the clouds would be most of the memory.
         self._recorded.append((topic, arrival_ns, data))
         self._bytes += len(data)
         if abs(arrival_ns - self._recorded[0][1]) > _WINDOW_NS or self._bytes > _MOST_BYTES:

@@ -137,6 +137,10 @@ class Sensors:
             self._check.live.watch(items)
         return items
 
+    @property
+    def is_checking(self) -> bool:
+        return self._check.live is not None and self._check.live.is_busy
+
     def take_warnings(self) -> list[str]:
         return [*(self.decoder.take_warnings() if self.decoder else ()), *self._check.take_warnings()]
 

@@ -41,9 +41,13 @@ HANDOVER = "handover"
 """The source of the poses at which a restarted node resumes. The other LiDAR node publishes them, latched."""
 LONGEST_BACKLOG_NS = 350_000_000
 """Three scans at 10 Hz may queue. Older ones are dropped, before the other stage takes this one for failed."""
-_START_BACKLOG_NS, _START_NS = NS_PER_S, 3 * NS_PER_S
-"""The survey and the replay of a stage's first steps each stall it once, and in all nodes at the same moment. That is
-no overload, so it may queue the former until the latter after its first pose, by when it has worked that off."""
+_START_BACKLOG_NS = 2 * NS_PER_S
+"""At its start a stage is slowed once, not overloaded: by the survey, by replaying its first steps, and by page faults
+while its buffers grow. The queues hold 2.5 s of a 20 Hz camera."""
+_CHECK_BACKLOG_NS = NS_PER_S
+"""The self-check slows it once more. This is less, since by then the robot is moving."""
+_RECOVERY_NS = 3 * NS_PER_S
+"""After either, to work the backlog off."""
 _MOST_FROM_PEERS = 500
 """Bounds the other stages' messages that wait for the rig to be known: about 10 s of them."""
 
@@ -69,8 +73,9 @@ class StageNode(CompslamNode):
         self._stage = stage
         self._spoilt_until_ns = -1
         """The other stages take a moment to start over as well."""
-        self._first_pose_ns: int | None = None
-        """The robot's time when the present stage put out its first pose."""
+        self._started_ns: int | None = None
+        self._checked_ns: int | None = None
+        """The robot's time at the present stage's first pose, and when the self-check was last busy."""
         self._decoder: Decoder | None = None
         self._from_peers: deque[Input] = deque(maxlen=_MOST_FROM_PEERS)
         self._poses = self.advertise(Odometry, f"{stage}/odometry", _POSE_BURST)
@@ -119,7 +124,7 @@ class StageNode(CompslamNode):
     def put_out(self, estimate: PoseEstimate, frame: str, path_frame: str = "") -> None:
         self._poses.send(encode.odometry, estimate, frame, self.base_frame)
         self._latency_ns = max(self._latency_ns, self._now_ns() - estimate.stamp_ns)
-        self._first_pose_ns = self._first_pose_ns or self.newest_ns
+        self._started_ns = self._started_ns or self.newest_ns
         self.journal.add_estimate(estimate)
         self._thinned.add(estimate, path_frame or frame)
         self._latest, self._frame, self._outputs = estimate, path_frame or frame, self._outputs + 1
@@ -163,6 +168,8 @@ class StageNode(CompslamNode):
         if is_first:
             # What the other stages sent before a jump back in time would block all that follows.
             peers = [item for item in peers if item.stamp_ns < self.newest_ns + NS_PER_S]
+        if self.sensors.is_checking:
+            self._checked_ns = self.newest_ns
         items += peers
         if len(items) > 1:
             items.sort(key=_feeding_order)
@@ -212,7 +219,7 @@ class StageNode(CompslamNode):
             if self._sensors_in_use(before) == self._sensors_in_use(decoder):
                 return
             self.note("sensor_joined", "a sensor has joined, so the stage starts again where it is")
-        self.settings, self._first_pose_ns = self.settings.for_rig(decoder.rig), None
+        self.settings, self._started_ns, self._checked_ns = self.settings.for_rig(decoder.rig), None, None
         self.begin(self._rig(decoder))
 
     def _sensors_in_use(self, decoder: Decoder) -> tuple[object, ...]:
@@ -233,8 +240,7 @@ class StageNode(CompslamNode):
         """Of scans and images, only the newest. IMU samples and poses are cheap, and all are kept."""
         streams = [_large_stream(item) for item in items]
         newest_ns = {stream: item.stamp_ns for stream, item in zip(streams, items, strict=True)}
-        is_starting = self._first_pose_ns is None or self.newest_ns - self._first_pose_ns < _START_NS
-        longest_ns = max(self.longest_backlog_ns, _START_BACKLOG_NS if is_starting else 0)
+        longest_ns = max(self.longest_backlog_ns, self._passing_backlog_ns())
         kept, dropped = [], Counter[str]()
         for stream, item in zip(streams, items, strict=True):
             if stream and newest_ns[stream] - item.stamp_ns > longest_ns:
@@ -246,6 +252,11 @@ class StageNode(CompslamNode):
             self._dropped_lately += dropped.total()
             self.note("overload", "dropped " + ", ".join(f"{count} {stream}" for stream, count in dropped.items()))
         return kept
+
+    def _passing_backlog_ns(self) -> int:
+        if self._started_ns is None or self.newest_ns - self._started_ns < _RECOVERY_NS:
+            return _START_BACKLOG_NS
+        return _CHECK_BACKLOG_NS if self._checked_ns and self.newest_ns - self._checked_ns < _RECOVERY_NS else 0
 
     def _take_warnings(self) -> None:
         for warning in self.sensors.take_warnings():
