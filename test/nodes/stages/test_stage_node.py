@@ -112,19 +112,19 @@ def test_overload_drops_whole_scans_and_says_so_but_keeps_every_imu_sample(dds, 
     robot.start("lidar_odometry")
     node = robot.nodes["lidar_odometry"]
     # The first stall is as long as a slow start's, and must cost no scan.
-    for stalls_s, resumes_s in ((1.2, 2.1), (3, 5)):
+    for stalls_s, resumes_s in ((1.2, 2.1), (5.5, 7.5)):
         robot.play(stalls_s)
         node.send_signal(signal.SIGSTOP)
         robot.play(resumes_s, paced=False)
         node.send_signal(signal.SIGCONT)
         robot.catch_up()
-    robot.play(7)
+    robot.play(9.5)
 
     dds.until_status("/lidar_odometry", "overloaded")
     reports = len(dds.statuses("/lidar_odometry"))
     dds.until(lambda: len(dds.statuses("/lidar_odometry")) > reports, "a count from after the last scan")
     dropped = int(values(dds.statuses("/lidar_odometry")[-1])["dropped"])
-    assert errors_m(robot, odometry.through(6.8)).max() < 0.2
+    assert errors_m(robot, odometry.through(9.3)).max() < 0.2
     assert dds.stop(node) == 0
     sent = [topic for topic, _, _ in robot.messages[: robot.position]]
     summary = json.loads((dds.out / "summary.json").read_text())
