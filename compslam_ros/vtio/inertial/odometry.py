@@ -28,6 +28,7 @@ class InertialOdometry:
         self.odometer = None if known is None else self._new_odometer(*known)
         """None until the first image."""
         self._newest_ns = 0 if known is None else known[0]
+        self._waits_for, self._wait_s = (-1, 0), 0.0
 
     def add(self, measurement: Measurement) -> bool:
         """Returns whether the measurement is for this odometry."""
@@ -37,7 +38,11 @@ class InertialOdometry:
             return True
         if isinstance(measurement, Image) and measurement.camera in self.cameras.trackers:
             camera, odometer = self.cameras.leader(self.cameras.trackers[measurement.camera]).index, self.odometer
-            self._schedule.add(measurement, odometer.filter.mounts[camera].delay_to_wait_s() if odometer else 0.0)
+            # The images of a pair share one step, though the first may have changed the delay by now.
+            if self._waits_for != (camera, measurement.stamp_ns):
+                self._waits_for = camera, measurement.stamp_ns
+                self._wait_s = odometer.filter.mounts[camera].delay_to_wait_s() if odometer else 0.0
+            self._schedule.add(measurement, self._wait_s)
             return True
         return self.cameras.depth.add(measurement)
 
