@@ -15,6 +15,8 @@ _STEP_PX = 2
 """One pixel of the halved images."""
 _RADIUS = 3
 """Of a block, in those pixels."""
+_OFF_CURVE_PX, _FEWEST_MATCHES = 1.5, 8
+"""A match may lie this far from where most do, if there are enough for a majority."""
 
 
 def search_along_curves(camera: Camera, image: Array, other: Camera, other_image: Array, rays: Array) -> Array:
@@ -24,6 +26,12 @@ def search_along_curves(camera: Camera, image: Array, other: Camera, other_image
     curves = pixels_of(other, ((rays / rays[:, 2:] @ T[:3, :3].T)[:, None] + rhos[:, None] * T[:3, 3]).reshape(-1, 3))
     ours, theirs = (np.nan_to_num(each / 2).round().astype(np.int32) for each in (pixels_of(camera, rays), curves))
     return rhos[_best_steps(cv2.pyrDown(image), cv2.pyrDown(other_image), ours, theirs.reshape(-1, len(rhos), 2))]
+
+
+def are_on_curves(off_curve_px: Array) -> Array:
+    """From signed distances, NaN for no match. A camera that has tilted on its mount moves all matches alike."""
+    found = off_curve_px[np.isfinite(off_curve_px)]
+    return np.abs(off_curve_px - (np.median(found) if len(found) >= _FEWEST_MATCHES else 0)) < _OFF_CURVE_PX
 
 
 @kernel

@@ -1,6 +1,7 @@
 """RGB-D and stereo odometry: Lucas-Kanade tracks of Shi-Tomasi corners, P3P RANSAC, and motion-only adjustment."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -14,7 +15,7 @@ from compslam_ros.core.rig import Camera, Rig
 from compslam_ros.vtio.camera.drawing import draw_points
 from compslam_ros.vtio.depth.sources import stereo_pairs
 from compslam_ros.vtio.outcome import Outcome, transported
-from compslam_ros.vtio.visual.frames import Frame, Pairing, follow, predicted_pixels
+from compslam_ros.vtio.visual.frames import Frame, Pairing, follow, is_inside, predicted_pixels
 from compslam_ros.vtio.visual.points import LEAST_POINTS, Points, Step, estimate_step, moved
 from compslam_ros.vtio.visual.recovery import matched_step
 
@@ -24,6 +25,8 @@ _CORNER_QUALITY = 0.01
 """Of the best corner's score: OpenCV's usual bound."""
 _TRACK_DRIFT_PX = 0.2
 """A Lucas-Kanade track slides by this much in each frame."""
+_AMPLE_SHARE = 0.5
+"""Of the points that should be in view. With fewer inliers, the step is sought again from other guesses."""
 _LONGEST_LOSS_S = 0.3
 """So long, the last good frame is kept for the next to be matched with: blur passes within it."""
 _COAST_S = 0.5
@@ -31,7 +34,11 @@ _COAST_S = 0.5
 _UNKNOWN_TWIST = np.diag([1.0] * 3 + [0.5] * 3) ** 2
 """In m/s and rad/s, squared: how far a robot's twist strays from its last known one."""
 _DRIFT_SHARE, _DRIFT_RAD = 0.02, 0.007
-"""Of position and attitude, for each root of a metre or a radian. A lens or baseline 1 % off shows in no residual."""
+"""Of the scene's depth and of the attitude, for each root of a radian of parallax or turn. No residual shows these."""
+_FARTHEST_M = 50.0
+_CONVERGENCE_RAD, _CONVERGENCE_WALK = 5e-4, 5e-5
+"""In rad and rad/sqrt(s). A quarter of what heat and vibration do to a pair: the tracks repeat their errors over
+many frames, and so show less than the filter takes them to."""
 
 
 def sensors_for_scale(rig: Rig) -> tuple[Camera, Camera | None] | None:
@@ -39,6 +46,14 @@ def sensors_for_scale(rig: Rig) -> tuple[Camera, Camera | None] | None:
     with_depth = [(camera, None) for camera in rig.cameras if camera.name in rig.cameras_with_depth]
     pairs = [(rig.cameras[first], rig.cameras[second]) for second, first in stereo_pairs(rig.cameras).items()]
     return next(iter([*with_depth, *pairs]), None)
+
+
+class _Tracked(NamedTuple):
+    step: Step
+    pixels: Array
+    support: tuple[int, int]
+    """How many of its inliers were inliers of the last step, and how many there are."""
+    is_ample: bool
 
 
 class VisualEstimator:
@@ -49,9 +64,17 @@ class VisualEstimator:
         self._pixels, self._points = np.empty((0, 2)), Points(np.empty((0, 3)), np.empty((0, 3, 3)))
         self._T_world_camera, self._covariance = camera.T_base_camera, np.zeros((6, 6))
         self._twist, self._twist_covariance = np.zeros(6), _UNKNOWN_TWIST
+        self._offset = self._offset_variance = self._offset_walk = 0.0
+        """Of a stereo pair's inverse depths, in 1/m: the error of the angle at which its cameras converge."""
+        if other is not None:
+            baseline_m = length(other.T_base_camera[:3, 3] - camera.T_base_camera[:3, 3])
+            self._offset_variance = (_CONVERGENCE_RAD / baseline_m) ** 2
+            self._offset_walk = (_CONVERGENCE_WALK / baseline_m) ** 2
         self._newest_ns: int | None = None
         self._tracked_ns = self._survivors = 0
         """When a step was last found, and how many points, the first, have been inliers of one."""
+        self._is_disputed = False
+        """Whether most tracks contradicted that step."""
 
     def add(self, measurement: Measurement) -> list[Outcome]:
         self._pairing.add(measurement)
@@ -78,7 +101,7 @@ class VisualEstimator:
             if self._newest_ns is None or image.stamp_ns > self._newest_ns:
                 self._newest_ns = image.stamp_ns
                 with np.errstate(all="ignore"):
-                    outcomes.append(self._step(Frame(self._camera, self._other, image, partner)))
+                    outcomes.append(self._step(Frame(self._camera, self._other, image, partner, self._offset)))
         return outcomes
 
     def _step(self, frame: Frame) -> Outcome:
@@ -89,10 +112,15 @@ class VisualEstimator:
             is_ready = np.count_nonzero(self._points.is_ranged) >= LEAST_POINTS
             return self._outcome(frame, np.eye(4), np.zeros((6, 6)), "" if is_ready else "it sees too little depth")
         elapsed_s = (frame.stamp_ns - last.stamp_ns) / NS_PER_S
+        best: _Tracked | None = None
         for T_guess in self._guesses(last, frame, elapsed_s):
-            if (tracked := self._track(last, frame, T_guess)) is not None:
-                return self._advance(frame, *tracked, elapsed_s)
-        return self._coast(last, frame, elapsed_s)
+            tracked = self._track(last, frame, T_guess)
+            # Lucas-Kanade finds few points from a poor guess, but their step is a better guess.
+            again = self._track(last, frame, tracked.step.T_new_old) if tracked and not tracked.is_ample else None
+            best = max(filter(None, (best, tracked, again)), key=lambda each: each.support, default=None)
+            if best and best.is_ample:
+                break
+        return self._advance(frame, best.step, best.pixels, elapsed_s) if best else self._coast(last, frame, elapsed_s)
 
     def _guesses(self, last: Frame, frame: Frame, elapsed_s: float) -> Iterator[Array]:
         """Of `T_new_old`, the cheapest first."""
@@ -113,11 +141,11 @@ class VisualEstimator:
         if lost_s > _LONGEST_LOSS_S or np.count_nonzero(self._points.is_ranged) < LEAST_POINTS:
             self._T_world_camera, self._covariance = self._composed(T_old_new, covariance)
             self._pixels, self._points = self._pixels[:0], self._points.take(np.empty(0, int))
-            self._twist = self._twist * np.exp(-elapsed_s / _COAST_S)
+            self._twist, self._is_disputed = self._twist * np.exp(-elapsed_s / _COAST_S), False
             self._adopt(frame)
         return outcome
 
-    def _track(self, last: Frame, frame: Frame, T_guess: Array) -> tuple[Step, Array] | None:
+    def _track(self, last: Frame, frame: Frame, T_guess: Array) -> _Tracked | None:
         guesses = predicted_pixels(self._camera, self._points.mean, T_guess)
         pixels = follow(last.grey, frame.grey, self._pixels, guesses)
         is_found = np.isfinite(pixels[:, 0])
@@ -129,22 +157,31 @@ class VisualEstimator:
             Points(points.mean, points.P + drift).take(has_ray),
             np.flatnonzero(is_found)[has_ray] < self._survivors,
         )
-        if np.count_nonzero(is_trusted & points.is_ranged) < LEAST_POINTS:
-            is_trusted[:] = True
-        step = estimate_step(points, measured.take(has_ray), is_trusted)
-        return None if step is None else (step, pixels[has_ray])
+        # While two motions share the view, new points may belong to either.
+        is_enough = self._is_disputed or np.count_nonzero(is_trusted & points.is_ranged) >= LEAST_POINTS
+        voters = is_trusted if is_enough else np.ones_like(is_trusted)
+        step = estimate_step(points, measured.take(has_ray), voters, T_guess, self._offset_variance)
+        if step is None:
+            return None
+        in_view = np.count_nonzero(is_inside(frame.grey, guesses))
+        support = int(np.count_nonzero(step.is_inlier & is_trusted)), int(np.count_nonzero(step.is_inlier))
+        return _Tracked(step, pixels[has_ray], support, bool(support[1] > _AMPLE_SHARE * in_view))
 
     def _advance(self, frame: Frame, step: Step, pixels: Array, elapsed_s: float) -> Outcome:
         T_old_new = inverse(step.T_new_old)
         motion = motion_vector(T_old_new)
-        travel = length(motion[:3]) + length(motion[3:])
-        covariance = step.covariance + travel * np.diag(np.repeat([_DRIFT_SHARE, _DRIFT_RAD], 3) ** 2)
+        self._offset = frame.offset = self._offset + step.offset
+        self._offset_variance = step.offset_variance + self._offset_walk * elapsed_s if self._other else 0.0
+        # A track drifts as its view changes, so a metre counts for less in a street than in a room.
+        rho = max(float(np.mean(step.points.mean[step.is_inlier, 2])), 1 / _FARTHEST_M)
+        view_change_rad = length(motion[:3]) * rho + length(motion[3:])
+        covariance = step.covariance + view_change_rad * np.diag(np.repeat([_DRIFT_SHARE / rho, _DRIFT_RAD], 3) ** 2)
         self._twist, self._twist_covariance = motion / elapsed_s, step.covariance / elapsed_s**2
         outcome = self._outcome(frame, T_old_new, covariance, "")
         self._T_world_camera, self._covariance = self._composed(T_old_new, covariance)
         self._pixels, self._points = pixels[step.is_inlier], step.points.take(step.is_inlier)
         self._adopt(frame)
-        self._tracked_ns = frame.stamp_ns
+        self._tracked_ns, self._is_disputed = frame.stamp_ns, 2 * len(pixels[step.is_inlier]) < len(pixels)
         return outcome
 
     def _adopt(self, frame: Frame) -> None:

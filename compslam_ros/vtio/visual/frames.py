@@ -13,10 +13,10 @@ from compslam_ros.core.geometry import inverse, length, motion_matrix
 from compslam_ros.core.measurements import NS_PER_S, DepthMap, Image, Measurement
 from compslam_ros.core.projection import pixels_of, rays_of
 from compslam_ros.core.rig import Camera
-from compslam_ros.core.stereo_search import search_along_curves
+from compslam_ros.core.stereo_search import are_on_curves, search_along_curves
 from compslam_ros.vtio.camera.view import check_size
 from compslam_ros.vtio.depth.sources import STEREO_SKEW_NS
-from compslam_ros.vtio.visual.points import Points, moved
+from compslam_ros.vtio.visual.points import UNKNOWN_DEPTH, Points, moved
 
 TRACK_NOISE_PX = 0.4
 """Of Lucas-Kanade on a patch that blurs and turns between frames."""
@@ -26,14 +26,12 @@ _LONGEST_WAIT_NS = 300_000_000
 """For an image's partner: longer than transport delays differ."""
 _DEPTH_NOISE = 0.003
 """Of a depth image's inverse depth, in 1/m: that of a triangulating sensor is about constant."""
-_UNKNOWN_DEPTH = 10.0
-"""In 1/m, as a standard deviation."""
 _WINDOW_PX, _LEVELS = (16, 12), 3
 """Of Lucas-Kanade. OpenCV takes eight pixels of a row at once, so this is 40 % faster than 13 x 13."""
 _CRITERIA = cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.03
 """Iterations, and a step in pixels far below the noise."""
 _ROUND_TRIP_PX = 1.0
-"""A track must return this near to where it came from, and a stereo match lie this near to its epipolar curve."""
+"""A track must return this near to where it came from."""
 _LIGHTING_PX = 31
 """Brightness that varies over more than this is lighting, and is removed."""
 _CONTRAST = 30.0
@@ -68,7 +66,11 @@ class Pairing:
 
 
 class Frame:
-    def __init__(self, camera: Camera, other: Camera | None, image: Image, partner: Image | DepthMap | None) -> None:
+    def __init__(
+        self, camera: Camera, other: Camera | None, image: Image, partner: Image | DepthMap | None, offset: float = 0.0
+    ) -> None:
+        """`offset` is added to the inverse depths from stereo."""
+        self.offset = offset
         self.camera, self.stamp_ns, self.grey = camera, image.stamp_ns, _normalised(camera, image)
         if isinstance(partner, Image) and other is not None and not move_together(camera, image, other, partner):
             partner = None
@@ -84,7 +86,7 @@ class Frame:
         elif self._partner is not None and self._other is not None:
             rho, sigma = self._from_stereo(self._other, self._partner, pixels, rays, guessed_rho)
         has_depth, P = np.isfinite(rho + sigma), np.zeros((len(pixels), 3, 3))
-        P[:, 0, 0], P[:, 1, 1], P[:, 2, 2] = variance, variance, np.where(has_depth, sigma, _UNKNOWN_DEPTH) ** 2
+        P[:, 0, 0], P[:, 1, 1], P[:, 2, 2] = variance, variance, np.where(has_depth, sigma, UNKNOWN_DEPTH) ** 2
         return Points(np.c_[rays[:, :2], np.where(has_depth, rho, 0 if guessed_rho is None else guessed_rho)], P)
 
     def _from_depth(self, depth: DepthMap, rays: Array, twist: Array) -> tuple[Array, Array]:
@@ -100,36 +102,39 @@ class Frame:
         if self._other_grey is None:
             self._other_grey = _normalised(other, image)
         if rho is None:
-            rho = search_along_curves(self.camera, self.grey, other, self._other_grey, rays)
-        guess = np.c_[rays[:, :2], rho]
+            rho = search_along_curves(self.camera, self.grey, other, self._other_grey, rays) + self.offset
+        guess = np.c_[rays[:, :2], rho - self.offset]
         T_other_camera = inverse(other.T_base_camera) @ self.camera.T_base_camera
         found = follow(self.grey, self._other_grey, pixels, predicted_pixels(other, guess, T_other_camera), 1)
         seen, t = rays_of(other, found)[:, :2], T_other_camera[:3, 3]
         far = np.c_[guess[:, :2], np.ones(len(guess))] @ T_other_camera[:3, :3].T
-        slope, offset = t[:2] - seen * t[2], seen * far[:, 2:] - far[:, :2]
-        rho = np.sum(slope * offset, axis=1) / np.sum(slope**2, axis=1)
-        off_curve_px = other.fx * np.linalg.norm(offset - rho[:, None] * slope, axis=1)
-        sigma = TRACK_NOISE_PX / other.fx / np.linalg.norm(slope, axis=1)
-        return np.where((off_curve_px < 2 * _ROUND_TRIP_PX) & (rho > -2 * sigma), rho, np.nan), sigma
+        slope, shift = t[:2] - seen * t[2], seen * far[:, 2:] - far[:, :2]
+        baseline_m = np.hypot(*slope.T)
+        rho = np.sum(slope * shift, axis=1) / baseline_m**2 + self.offset
+        off_curve_px = other.fx * (slope[:, 0] * shift[:, 1] - slope[:, 1] * shift[:, 0]) / baseline_m
+        sigma = TRACK_NOISE_PX / other.fx / baseline_m
+        return np.where(are_on_curves(off_curve_px) & (rho > -2 * sigma), rho, np.nan), sigma
 
 
 def predicted_pixels(camera: Camera, mean: Array, T_new_old: Array) -> Array:
     return pixels_of(camera, np.c_[moved(mean, T_new_old)[0][:, :2], np.ones(len(mean))])
 
 
+def is_inside(image: Array, pixels: Array) -> Array:
+    (height, width), (u, v) = image.shape, pixels.T
+    return (np.minimum(u, v) >= 0) & (u < width) & (v < height)
+
+
 def follow(before: Array, after: Array, pixels: Array, guesses: Array, levels: int = _LEVELS) -> Array:
     """Where pyramidal Lucas-Kanade finds the pixels, there and back. NaN for those that it loses."""
-    found, size = np.full_like(pixels, np.nan), np.array(after.shape[::-1])
-    chosen = np.flatnonzero(((guesses >= 0) & (guesses < size)).all(axis=1))
+    found, image, chosen = np.full_like(pixels, np.nan), after, np.flatnonzero(is_inside(after, guesses))
     if len(chosen):
         if before.shape != after.shape:  # OpenCV wants one size, which the cameras of a pair need not have.
             shape = np.maximum(before.shape, after.shape)
             before, after = (np.pad(each, np.c_[[0, 0], shape - each.shape]) for each in (before, after))
         there = _lucas_kanade(before, after, pixels[chosen], guesses[chosen], levels)
-        back = _lucas_kanade(after, before, np.nan_to_num(there), pixels[chosen], 0)
-        is_sound = (np.linalg.norm(back - pixels[chosen], axis=1) < _ROUND_TRIP_PX) & (
-            (there >= 0) & (there < size)
-        ).all(1)
+        back = _lucas_kanade(after, before, np.fmax(there, 0), pixels[chosen], 0)
+        is_sound = (np.hypot(*(back - pixels[chosen]).T) < _ROUND_TRIP_PX) & is_inside(image, there)
         found[chosen[is_sound]] = there[is_sound]
     return found
 

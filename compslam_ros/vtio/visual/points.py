@@ -14,18 +14,28 @@ from compslam_ros.core.jit import kernel
 
 LEAST_POINTS = 12
 """Four times what fixes a pose, so that a chance agreement of wrong tracks does not."""
+UNKNOWN_DEPTH = 10.0
+"""In 1/m, as a standard deviation."""
 _ITERATIONS, _CONVERGED = 8, 3e-4
 """Of Gauss-Newton, which ends at a step of this many metres or radians."""
-_WEAK_PRIOR = np.eye(6)
+_WEAK_PRIOR = 1.0
 """The information of a step of a metre and a radian. It only keeps the system regular."""
+_VOTING_GATE = 3.7
+"""70 % of the chi-squared distribution with three degrees of freedom."""
 _GATE = 11.3
-"""99 % of the chi-squared distribution with three degrees of freedom."""
+"""99 % of it."""
 _CAUCHY = 5.7
 """The robust loss's scale, squared: it keeps 95 % of the efficiency of least squares."""
 _RANSAC_SIGMAS = 6.0
 """Of a track. Wide, since RANSAC knows nothing of the depths' errors."""
 _LEAST_SHARE = 0.6
 """Of the trusted points. With fewer inliers, two motions share the view, and either may be the scene's."""
+_CLEAR_SHARE = 0.8
+"""If the guess leads to so many inliers, RANSAC would find no other motion."""
+_LEAST_FLOW_ERROR, _MOST_FLOW_ERROR = 0.04, 0.1
+"""Of the image's flow. Blur, a rolling shutter and a rough lens model all add errors that grow with it."""
+_MEDIAN_SQUARE = 1.386
+"""The median of the chi-squared distribution with two degrees of freedom."""
 _RANGED_SHARE = 0.25
 """RANSAC uses the points whose inverse depth is known to this share."""
 
@@ -39,6 +49,10 @@ class Points(NamedTuple):
         return Points(self.mean[chosen], self.P[chosen])
 
     @property
+    def has_depth(self) -> Array:
+        return self.P[:, 2, 2] < UNKNOWN_DEPTH**2 / 2
+
+    @property
     def is_ranged(self) -> Array:
         return self.P[:, 2, 2] < (_RANGED_SHARE * self.mean[:, 2]) ** 2
 
@@ -50,6 +64,9 @@ class Step(NamedTuple):
     is_inlier: Array
     points: Points
     """All of them, corrected and in the new frame."""
+    offset: float
+    """What all measured inverse depths lack."""
+    offset_variance: float
 
 
 @kernel
@@ -74,34 +91,108 @@ def moved(mean: Array, T_new_old: Array) -> tuple[Array, Array, Array]:
     return new, by_self, by_motion
 
 
-def estimate_step(points: Points, measured: Points, is_trusted: Array) -> Step | None:
+def estimate_step(
+    points: Points, measured: Points, is_trusted: Array, T_guess: Array | None = None, offset_variance: float = 0.0
+) -> Step | None:
     """From the same points as measured in the new frame. None if too few of them agree.
 
     Only the trusted ones decide the step, so that corners on a passing object cannot outvote them.
+    `offset_variance` is that of an error which all measured inverse depths share.
     """
     if np.count_nonzero(is_trusted) < LEAST_POINTS:
         return None
-    tolerance = _RANSAC_SIGMAS * float(measured.P[0, 0, 0]) ** 0.5
+    squared_flow = _median(np.square(measured.mean - points.mean)[is_trusted, :2].sum(axis=1))
+    bounds = _LEAST_FLOW_ERROR**2 * squared_flow, _MOST_FLOW_ERROR**2 * squared_flow
+    step = None if T_guess is None else _adjusted(points, measured, is_trusted, T_guess, bounds, offset_variance)
+    if step is not None and step.is_inlier[is_trusted].mean() >= _CLEAR_SHARE:
+        return step
+    tolerance = _RANSAC_SIGMAS * float(measured.P[0, 0, 0] + bounds[0]) ** 0.5
     T = pose_by_ransac(points.take(is_trusted), measured.mean[is_trusted, :2], tolerance)
-    if T is None:
-        return None
-    mean, by_self, _ = moved(points.mean, T)
-    P = by_self @ points.P @ by_self.transpose(0, 2, 1)
-    information = np.linalg.inv(P + measured.P)
+    return None if T is None else _adjusted(points, measured, is_trusted, T, bounds, offset_variance)
+
+
+def _adjusted(
+    points: Points, measured: Points, is_trusted: Array, T: Array, bounds: tuple[float, float], offset_variance: float
+) -> Step | None:
+    """Gauss-Newton on the step and the offset. The tracks' extra variance follows the residuals, within its bounds."""
+    prior, offset, extra = np.diag([_WEAK_PRIOR] * 6 + [1 / (offset_variance + 1e-12)]), 0.0, bounds[1]
+    voters = is_trusted
     for _ in range(_ITERATIONS):
-        mean, _, J = moved(points.mean, T)
-        residual = (measured.mean - mean)[..., None]
-        squares = (residual.transpose(0, 2, 1) @ information @ residual).ravel()
-        weighted = (information @ J * (is_trusted / (1 + squares / _CAUCHY))[:, None, None]).reshape(-1, 6)
-        covariance = np.linalg.inv(weighted.T @ J.reshape(-1, 6) + _WEAK_PRIOR)
-        change = covariance @ weighted.T @ residual.ravel()
-        T = motion_matrix(change) @ T
-        if length(change) < _CONVERGED:
-            break
-    is_inlier, gain = squares < _GATE, P @ information
+        system, squares, excess, mean, P = _linearized(*points, *measured, voters, T, offset, extra)
+        system[6, 7] -= prior[6, 6] * offset
+        covariance = np.linalg.inv(system[:, :7] + prior)
+        change, before = covariance @ system[:, 7], extra
+        T, offset = motion_matrix(change[:6]) @ T, offset + change[6]
+        extra = min(max(_median(excess[is_trusted]), bounds[0]), bounds[1])
+        if before < 2 * extra + measured.P[0, 0, 0]:
+            if length(change) < _CONVERGED and voters is not is_trusted:
+                break
+            # The trusted points may huddle at one edge, so the new ones that agree with them vote too.
+            voters = is_trusted | (squares < _VOTING_GATE)
+    is_inlier = squares < _GATE
     if np.count_nonzero(is_inlier & points.is_ranged) < LEAST_POINTS or is_inlier[is_trusted].mean() < _LEAST_SHARE:
         return None
-    return Step(T, covariance, is_inlier, Points(mean + (gain @ residual)[..., 0], P - gain @ P))
+    # A depth from parallax has the error of these steps, and would confirm it in the next. It only guides tracking.
+    is_guess = ~(measured.has_depth | points.has_depth)
+    P[is_guess] = measured.P[is_guess]
+    mean[is_guess, 2] = mean[is_guess, 2].clip(0, mean[~is_guess, 2].max())
+    return Step(T, covariance[:6, :6], is_inlier, Points(mean, P), offset, covariance[6, 6])
+
+
+def _median(values: Array) -> float:
+    """Five times as fast as numpy's."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
+@kernel
+def _linearized(
+    old: Array, old_P: Array, seen: Array, seen_P: Array, is_trusted: Array, T: Array, offset: float, extra: float
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The normal equations [H | b] of motion and offset. Then for each point: its squared Mahalanobis distance, the
+    variance that its track shows beyond the expected one, and its corrected mean and covariance.
+    """
+    count, shifted = len(old), old.copy()
+    for k in range(count):
+        shifted[k, 2] += offset
+    mean, by_self, by_motion = moved(shifted, T)
+    system, squares, excess, P = np.zeros((7, 8)), np.zeros(count), np.zeros(count), np.zeros((count, 3, 3))
+    # One Cholesky factor whitens the Jacobian, the residual and the point's covariance: columns 0-6, 7 and 8-10.
+    S, A = np.zeros((3, 3)), np.zeros((3, 11))
+    for k in range(count):
+        for i in range(3):
+            for j in range(3):
+                for m in range(3):
+                    for n in range(3):
+                        P[k, i, j] += by_self[k, i, m] * old_P[k, m, n] * by_self[k, j, n]
+                A[i, j], A[i, 3 + j] = by_motion[k, i, j], by_motion[k, i, 3 + j]
+            A[i, 6], A[i, 7] = by_self[k, i, 2], seen[k, i] - mean[k, i]
+        A[2, 6], A[2, 7] = A[2, 6] - 1, A[2, 7] + offset
+        for i in range(2):
+            excess[k] += A[i, 7] ** 2 / _MEDIAN_SQUARE - (P[k, i, i] + seen_P[k, i, i]) / 2
+            P[k, i, i] += extra
+        for i in range(3):
+            for j in range(3):
+                S[i, j], A[i, 8 + j] = P[k, i, j] + seen_P[k, i, j], P[k, i, j]
+        for i in range(3):
+            root = np.sqrt(S[i, i])
+            for j in range(11):
+                A[i, j] /= root
+            for m in range(i + 1, 3):
+                for j in range(11):
+                    A[m, j] -= S[m, i] / root * A[i, j]
+                for j in range(i + 1, 3):
+                    S[m, j] -= S[m, i] * S[i, j] / S[i, i]
+            squares[k] += A[i, 7] ** 2
+        weight = 1 / (1 + squares[k] / _CAUCHY)
+        for m in range(3):
+            for i in range(7 if is_trusted[k] and weight > 0 else 0):
+                for j in range(8):
+                    system[i, j] += weight * A[m, i] * A[m, j]
+            for i in range(3):
+                mean[k, i] += A[m, 8 + i] * A[m, 7]
+                for j in range(3):
+                    P[k, i, j] -= A[m, 8 + i] * A[m, 8 + j]
+    return system, squares, excess, mean, P
 
 
 def pose_by_ransac(points: Points, seen: Array, tolerance: float) -> Array | None:
