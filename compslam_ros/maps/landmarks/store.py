@@ -38,6 +38,17 @@ class LocalMap:
     def type(self) -> DescriptorType:
         return descriptor_type(self.layer, self.landmarks.views[0])
 
+    @cached_property
+    def scene_depths_m(self) -> Array:
+        """For each view: the harmonic mean of the distances of its good landmarks, or 0 if it has none."""
+        landmarks = self.landmarks
+        counts = np.bincount(landmarks.view_of, landmarks.is_usable)
+        return counts / (np.bincount(landmarks.view_of, landmarks.is_usable / landmarks.distances_m) + 1e-9)
+
+    def sensor_poses_in(self, map_: Map) -> Array:
+        """For each view, roughly: the whole submap takes the correction of its middle."""
+        return self.T_map_odometry(map_, len(self.keyframes) // 2) @ self.landmarks.poses
+
     def T_map_odometry(self, map_: Map, view: int) -> Array:
         """The correction that holds around one view."""
         mission, stamp_ns = self.keyframes[view]

@@ -1,9 +1,11 @@
 """Tracks become landmarks: each is the point that fits all its rays and ranges best."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.geometry import exp_rotation, transform
@@ -13,12 +15,20 @@ from compslam_ros.maps.poses import inverses, tangents
 
 MOUNT_SIGMAS = np.array([0.02, 0.02, 0.02, 0.02])
 """What a careful calibration still misses: the sensor's turn on its mount in rad, and its stamps' offset in s."""
+_READOUT_SIGMA_S = 0.02
+"""Of a rolling shutter, for rows that are one focal length apart."""
+_OFFSET_SIGMAS, _SCALE_SIGMA = 3.0, 0.1
+"""What all ranges share: an offset of the disparity, in units of its noise; and the odometry's error of scale."""
 _OUTLIER_SIGMAS = 6.0
 """Wide, because the odometry's own error shows in the residuals too."""
 _WORST_UNCERTAINTY = 0.1
 _NEAREST_M = 0.1
 _TWIST_SPAN_NS = 30_000_000
 _ROUNDS = 6
+_ROBUST_ROUND = 2
+"""The first whose weights know the outliers."""
+_LINEAR_COSINE = 0.995
+"""A keypoint that is more than 6 degrees from its landmark is linearised along its own ray."""
 
 
 class Landmarks:
@@ -30,11 +40,16 @@ class Landmarks:
         self.stamps_ns = np.array([view.stamp_ns for view in views])
         self.view_of = np.repeat(np.arange(len(views)), [len(view) for view in views])
         """For each keypoint."""
-        self.rays = np.concatenate([view.rays for view in views])
-        self.ranges_m = np.concatenate([view.ranges_m for view in views])
+        self.rays = self._given_rays = np.concatenate([view.rays for view in views])
+        self.ranges_m = self._given_ranges_m = np.concatenate([view.ranges_m for view in views])
+        """Both are corrected for the shutter and the disparity's offset."""
         self.tracks, self.landmark_of = np.unique(np.concatenate([v.tracks for v in views]), return_inverse=True)
-        self.mount = np.zeros(4)
-        """The estimate of what `MOUNT_SIGMAS` describes."""
+        count = len(self.rays)
+        self._summing = csc_array((np.ones(count), self.landmark_of, np.arange(count + 1)), (len(self.tracks), count))
+        self._calibration = np.zeros(7)
+        """The mount, the readout time, the offset of inverse depths, and the odometry's scale."""
+        is_camera = np.array([view.is_camera for view in views])[self.view_of]
+        self._rows = is_camera * self.rays[:, 1] / np.maximum(self.rays[:, 2], 0.1)
         self._base_poses_at = base_poses_at
         self._noise = np.array([(view.sigma_rad, *view.range_noise) for view in views])[self.view_of].T
         self.poses = self._sensor_poses(0)
@@ -42,8 +57,18 @@ class Landmarks:
         before, after = self._sensor_poses(-_TWIST_SPAN_NS), self._sensor_poses(_TWIST_SPAN_NS)
         self.twists = tangents(inverses(before) @ after) * NS_PER_S / (2 * _TWIST_SPAN_NS)
         """For each view: the sensor's turn rate and velocity along its own axes."""
+        self.positions = np.zeros((len(self.tracks), 3))
         self._solve()
         del self._base_poses_at  # It holds on to the whole mission as it was then.
+
+    @property
+    def mount(self) -> Array:
+        """The estimate of what `MOUNT_SIGMAS` describes."""
+        return self._calibration[:4]
+
+    def corrected_view(self, view: int) -> View:
+        rows = self.view_of == view
+        return replace(self.views[view], rays=self.rays[rows], ranges_m=self.ranges_m[rows])
 
     @cached_property
     def descriptors(self) -> Array:
@@ -56,9 +81,8 @@ class Landmarks:
 
     def sums(self, values: Array) -> Array:
         """From a row for each keypoint to one for each landmark."""
-        columns = values.reshape(len(values), int(np.prod(values.shape[1:]))).T
-        totals = [np.bincount(self.landmark_of, column, len(self.tracks)) for column in columns]
-        return np.stack(totals, axis=1).reshape(-1, *values.shape[1:])
+        columns = values.reshape(len(values), int(np.prod(values.shape[1:])))
+        return (self._summing @ columns).reshape(-1, *values.shape[1:])
 
     def _sensor_poses(self, later_ns: int) -> Array:
         T_base_sensor = np.array([view.T_base_sensor for view in self.views])
@@ -66,27 +90,41 @@ class Landmarks:
         return self._base_poses_at(stamps_ns) @ T_base_sensor @ transform(exp_rotation(self.mount[:3]), np.zeros(3))
 
     def _solve(self) -> None:
-        """Iteratively reweighted least squares with Cauchy's loss. The mount is fitted in the middle rounds."""
+        """Iteratively reweighted least squares with Cauchy's loss. The calibration is fitted in the middle rounds."""
         sigma_rad, share, growth = self._noise
-        has_range = self.ranges_m > 0
-        distances_m, weights = np.where(has_range, self.ranges_m, 5.0), np.ones(len(self.rays))
+        distances_m, weights = np.where(self.ranges_m > 0, self.ranges_m, 5.0), np.ones(len(self.rays))
         for number in range(_ROUNDS):
+            # The odometry's scale only keeps its error out of the offset. The landmarks take that of the ranges.
+            has_range, ranges_m = self.ranges_m > 0, self.ranges_m * (1 + self._calibration[6] * (number < _ROUNDS - 1))
             R, origins = self.poses[self.view_of, :3, :3], self.poses[self.view_of, :3, 3]
-            rays = np.einsum("nij,nj->ni", R, self.rays)
-            along = rays[:, :, None] * rays[:, None, :]
-            information = (np.eye(3) - along) / (sigma_rad * distances_m)[:, None, None] ** 2
-            information += along * (has_range / (distances_m * (share + growth * distances_m)) ** 2)[:, None, None]
-            weighted, seen = information * weights[:, None, None], origins + rays * self.ranges_m[:, None]
+            rays = measured = np.einsum("nij,nj->ni", R, self.rays)
+            seen = origins + rays * ranges_m[:, None]
+            if number:
+                # Linearised along the measured ray, any misfit would draw the landmark towards the sensor.
+                arms = self.positions[self.landmark_of] - origins
+                fitted = arms / (np.sqrt(np.einsum("ni,ni->n", arms, arms))[:, None] + 1e-9)
+                rays = np.where(np.einsum("ni,ni->n", fitted, rays)[:, None] > _LINEAR_COSINE, fitted, rays)
+                seen = origins + rays * ranges_m[:, None] + (measured - rays) * distances_m[:, None]
+            across, along = (
+                1 / (sigma_rad * distances_m) ** 2,
+                has_range / (distances_m * (share + growth * distances_m)) ** 2,
+            )
+            information = np.einsum("ni,nj->nij", rays * (along - across)[:, None], rays)
+            information.reshape(-1, 9)[:, ::4] += across[:, None]
+            weighted = information * weights[:, None, None]
             # Parallel rays leave a direction free.
             totals = self.sums(weighted)
             covariances = np.linalg.inv(totals + 1e-10 * np.einsum("nii,jk->njk", totals, np.eye(3)))
             pulls = self.sums(np.einsum("nij,nj->ni", weighted, seen - self.poses[0, :3, 3]))
             self.positions = np.einsum("nij,nj->ni", covariances, pulls) + self.poses[0, :3, 3]
             errors = self.positions[self.landmark_of] - seen
-            ahead_m = np.sum((self.positions[self.landmark_of] - origins) * rays, axis=1)
-            squares = np.einsum("ni,nij,nj->n", errors, information, errors)
-            if 1 <= number <= _ROUNDS - 3:
-                self._fit_mount(R, rays * distances_m[:, None], weighted, covariances, errors)
+            ahead_m = np.einsum("ni,ni->n", self.positions[self.landmark_of] - origins, rays)
+            squares = (
+                across * np.einsum("ni,ni->n", errors, errors)
+                + (along - across) * np.einsum("ni,ni->n", errors, rays) ** 2
+            )
+            if _ROBUST_ROUND <= number < _ROUNDS - 1:
+                self._calibrate(R, rays, distances_m, weighted, covariances, errors)
             distances_m = np.maximum(np.abs(ahead_m), _NEAREST_M)
             weights = 1 / (1 + squares / (_OUTLIER_SIGMAS / 2) ** 2) if number else weights
         self.distances_m = distances_m
@@ -94,19 +132,33 @@ class Landmarks:
         self.is_inlier = (squares < _OUTLIER_SIGMAS**2) & (ahead_m > _NEAREST_M)
         self._grade(covariances)
 
-    def _fit_mount(self, R: Array, arms: Array, information: Array, covariances: Array, errors: Array) -> None:
+    def _calibrate(
+        self, R: Array, rays: Array, distances_m: Array, information: Array, covariances: Array, errors: Array
+    ) -> None:
         """One Gauss-Newton step, with the landmarks eliminated by the Schur complement."""
-        turned = np.cross(arms[:, :, None], R, axis=1)
-        twists = self.twists[self.view_of]
-        delayed = np.einsum("nij,nj->ni", turned, twists[:, :3]) - np.einsum("nij,nj->ni", R, twists[:, 3:])
-        J = np.concatenate([turned, delayed[:, :, None]], axis=2)
+        arms, twists = rays * distances_m[:, None], self.twists[self.view_of]
+        J = np.empty((len(rays), 3, 7))
+        J[:, :, :3] = np.cross(arms[:, :, None], R, axis=1)
+        J[:, :, 3] = np.einsum("nij,nj->ni", J[:, :, :3], twists[:, :3]) - np.einsum("nij,nj->ni", R, twists[:, 3:])
+        J[:, :, 4] = J[:, :, 3] * self._rows[:, None]
+        J[:, :, 6] = -arms * (self.ranges_m > 0)[:, None]
+        J[:, :, 5] = -J[:, :, 6] * (distances_m * self.rays[:, 2])[:, None]
+        offset_sigma = _OFFSET_SIGMAS * self._noise[2].max() + 1e-9
+        sigmas = np.r_[MOUNT_SIGMAS, _READOUT_SIGMA_S, offset_sigma, _SCALE_SIGMA]
         weighted = information @ J
         coupling = self.sums(weighted)
-        H = J.reshape(-1, 4).T @ weighted.reshape(-1, 4) + np.diag(MOUNT_SIGMAS**-2)
-        H -= coupling.reshape(-1, 4).T @ (covariances @ coupling).reshape(-1, 4)
-        gradient = errors.ravel() @ weighted.reshape(-1, 4) + self.mount / MOUNT_SIGMAS**2
-        self.mount = np.clip(self.mount - np.linalg.solve(H, gradient), -3 * MOUNT_SIGMAS, 3 * MOUNT_SIGMAS)
+        H = J.reshape(-1, 7).T @ weighted.reshape(-1, 7) + np.diag(sigmas**-2)
+        H -= coupling.reshape(-1, 7).T @ (covariances @ coupling).reshape(-1, 7)
+        gradient = errors.ravel() @ weighted.reshape(-1, 7) + self._calibration / sigmas**2
+        self._calibration = np.clip(self._calibration - np.linalg.solve(H, gradient), -3 * sigmas, 3 * sigmas)
         self.poses = self._sensor_poses(0)
+        later_s, offset = self._calibration[4] * self._rows, self._calibration[5]
+        flow = np.cross(twists[:, :3], self._given_rays) + twists[:, 3:] / distances_m[:, None]
+        self.rays = self._given_rays + later_s[:, None] * flow
+        self.rays /= np.linalg.norm(self.rays, axis=1, keepdims=True)
+        # A disparity that is mostly offset gives no range.
+        factors = 1 + offset * self._given_ranges_m * self.rays[:, 2]
+        self.ranges_m = self._given_ranges_m * (factors > 0.5) / np.maximum(factors, 0.5)
 
     def _grade(self, covariances: Array) -> None:
         totals, inliers = self.sums(np.ones(len(self.rays))), self.is_inlier.astype(float)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
@@ -34,6 +34,8 @@ class FactorProblem:
     """The missions that a source's priors hold in place, so that their first pose need not be fixed."""
     relative_tolerance: float = _RELATIVE_TOLERANCE
     """The solver stops when a step lowers the cost by less than this share."""
+    is_undamped: bool = False
+    """Whether to take Gauss-Newton steps while they succeed: a third of the time of a damped step, on a large graph."""
 
 
 class FactorSource(Protocol):
@@ -88,13 +90,32 @@ def _silenced_stdout() -> Iterator[None]:
             os.close(saved)
 
 
+def _gauss_newton(problem: FactorProblem) -> tuple[gtsam.Values, bool]:
+    """The best values, and whether they have converged."""
+    factors, values = problem.factors, problem.values
+    with suppress(RuntimeError):  # A singular system needs damping.
+        cost, ordering = factors.error(values), gtsam.Ordering.ColamdNonlinearFactorGraph(factors)
+        for _ in range(_MOST_ITERATIONS):
+            stepped = values.retract(factors.linearize(values).optimize(ordering))
+            before, cost = cost, factors.error(stepped)
+            if not cost <= before:
+                break
+            values = stepped
+            if before - cost <= problem.relative_tolerance * before:
+                return values, True
+    return values, False
+
+
 def _solved(problem: FactorProblem, names: list[str]) -> gtsam.Values:
     parameters = gtsam.LevenbergMarquardtParams()
     parameters.setMaxIterations(_MOST_ITERATIONS)
     parameters.setRelativeErrorTol(problem.relative_tolerance)
     try:
         with _silenced_stdout():
-            return gtsam.LevenbergMarquardtOptimizer(problem.factors, problem.values, parameters).optimize()
+            values, is_done = _gauss_newton(problem) if problem.is_undamped else (problem.values, False)
+            if is_done:
+                return values
+            return gtsam.LevenbergMarquardtOptimizer(problem.factors, values, parameters).optimize()
     except (RuntimeError, IndexError, ValueError) as error:
         cause = " ".join(str(error).split())[:120]
         raise CompslamError(f"the factors of {names} cannot be solved ({cause}); see maps.factor_sources") from error

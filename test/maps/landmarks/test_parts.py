@@ -99,3 +99,28 @@ def test_a_damaged_layer_is_refused(damage):
     assert np.array_equal(View.from_layer(layer).rays, np.eye(3)[:2])
     with pytest.raises(ValueError, match=r"bad|unit"):
         View.from_layer(layer | damage)
+
+
+def test_triangulation_takes_out_a_rolling_shutter_and_an_offset_of_the_disparity():
+    def pose_at(time_s):
+        return pose_matrix((0.8 * time_s, 0, 0), (0, 6 * np.sin(5 * time_s), 12 * np.sin(4 * time_s)))
+
+    def seen(point, time_s):
+        return (np.linalg.inv(pose_at(time_s) @ room.T_BASE_CAMERA) @ [*point, 1])[:3]
+
+    points, views = np.random.default_rng(0).uniform((4, -2, -2), (12, 2, 2), (60, 3)), []
+    for time_s in np.arange(0, 2, 0.25):
+        _, y, z = np.transpose([seen(point, time_s) for point in points])
+        local = np.array([seen(point, time_s + 0.03 * row) for point, row in zip(points, y / z, strict=True)])
+        local /= 1 + 0.015 * local[:, 2:]
+        views.append(view_of(local, room.stamp(time_s), ranged=True, range_noise=(0.002, 0.003)))
+    landmarks = Landmarks(views, lambda stamps_ns: np.array([pose_at((t - EPOCH_NS) / 1e9) for t in stamps_ns]))
+    last, true = landmarks.corrected_view(7), np.array([seen(point, 1.75) for point in points])
+    true_m = np.linalg.norm(true, axis=1)
+    assert (
+        np.abs(views[7].rays - true / true_m[:, None]).max()
+        > 0.01
+        > 0.002
+        > np.abs(last.rays - true / true_m[:, None]).max()
+    )
+    assert np.abs(views[7].ranges_m / true_m - 1).max() > 0.1 > 0.02 > np.abs(last.ranges_m / true_m - 1).max()

@@ -12,9 +12,11 @@ from compslam_ros.maps.optimization.constraints import VISUAL
 from compslam_ros.maps.optimization.refinement import FactorProblem
 from compslam_ros.maps.storage.store import Map
 
-_KEYPOINTS_A_VIEW = 40
+_KEYPOINTS_A_VIEW = 60
 """More cost time, and add little: what limits the result is error that all keypoints share."""
-_HUBER_SIGMAS, _OUTLIER_SIGMAS = 1.5, 4.0
+_HUBER_SIGMAS = 1.0
+_OUTLIER_MEDIANS, _LEAST_OUTLIER_SIGMAS = 3.0, 2.0
+"""Of a sensor's errors after the first round, which blur and a rough lens model make larger than the stated noise."""
 _LENS_SIGMAS = np.array([0.005, 0.005, HELD, 0.005, 0.005])
 """Of fx, fy, skew, cx and cy, as shares of the focal length: what a careful calibration still misses."""
 _CAMERA_ODOMETRY_WEIGHT, _LIDAR_ODOMETRY_WEIGHT = 0.01, 25.0
@@ -45,7 +47,7 @@ class BundleAdjustment:
 
     def add_factors(self, problem: FactorProblem) -> None:
         self._variables.begin(problem)
-        problem.relative_tolerance = _RELATIVE_TOLERANCE
+        problem.relative_tolerance, problem.is_undamped = _RELATIVE_TOLERANCE, True
         for name, mission in self._missions.items():
             mission.add(self._variables, problem)
             problem.odometry_weights[name] = _CAMERA_ODOMETRY_WEIGHT
@@ -65,10 +67,8 @@ class BundleAdjustment:
             self._positions[number] = values.atPoint3(_LANDMARK + number)
         if not self._is_first_round:
             return False
-        inliers = [
-            self._errors(*each, values) < _OUTLIER_SIGMAS for each in zip(self._sensors, self._numbers, strict=True)
-        ]
-        self._used = self._seen_twice([used & each for used, each in zip(self._used, inliers, strict=True)])
+        errors = [self._errors(*each, values) for each in zip(self._sensors, self._numbers, strict=True)]
+        self._used = self._seen_twice([_inliers(*each) for each in zip(errors, self._used, strict=True)])
         self._is_first_round = False
         return True
 
@@ -123,6 +123,11 @@ class BundleAdjustment:
         of_rays = np.linalg.norm(local / (np.linalg.norm(local, axis=1, keepdims=True) + 1e-9) - landmarks.rays, axis=1)
         of_ranges = np.abs(distances_m - landmarks.ranges_m) * (landmarks.ranges_m > 0)
         return np.maximum(of_rays / first.sigma_rad, of_ranges / first.range_sigmas_m(distances_m))
+
+
+def _inliers(errors: Array, used: Array) -> Array:
+    typical = np.median(errors[used]) if used.any() else 0.0
+    return used & (errors < max(_OUTLIER_MEDIANS * typical, _LEAST_OUTLIER_SIGMAS))
 
 
 def _nearest_only(ranges_m: Array, landmarks: Array) -> Array:

@@ -111,8 +111,11 @@ class MissionSensors:
         # Odometry from the camera alone has no other frame or clock than the camera's.
         is_free = "mounts" not in self._fixed and (tilt is not None or self.has_lidar)
         sigmas = np.r_[MOUNT_SIGMAS[:3], [_MOUNT_SIGMA_M] * 3, MOUNT_SIGMAS[3]] if is_free else np.full(7, HELD)
-        correction = variables.add(("mount", sensor.device), gtsam.Pose3(), sigmas[:6])
-        delay = variables.add(("delay", sensor.device), np.zeros(1), sigmas[6])
+        # The views' poses already have the mount that triangulation found.
+        mount = landmarks.mount * is_free
+        turned = gtsam.Pose3.Expmap(np.concatenate([mount[:3], np.zeros(3)]))
+        correction = variables.add(("mount", sensor.device), gtsam.Pose3(), sigmas[:6], turned)
+        delay = variables.add(("delay", sensor.device), np.zeros(1), sigmas[6], mount[3:])
         pose = variables.add(sensor.pose_name(view), gtsam.Pose3(landmarks.poses[view]))
         T_state_sensor = T_state_sensor @ gtsam.Pose3.Expmap(late_s * twist).matrix()
         variables.factors.add(attachment(pose, state, T_state_sensor, _RIGID, tilt, (correction, delay, twist)))

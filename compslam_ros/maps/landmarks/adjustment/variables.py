@@ -37,12 +37,13 @@ class Variables:
     def key(self, name: Hashable) -> int:
         return self._keys.setdefault(name, gtsam.symbol("v", len(self._keys)))
 
-    def add(self, name: Hashable, guess: Any, sigmas: Array | float | None = None) -> int:
+    def add(self, name: Hashable, guess: Any, sigmas: Array | float | None = None, start: Any = None) -> int:
         """With `sigmas`, a prior holds the variable near the guess. A name that is there already is left alone."""
         key = self.key(name)
         if not self.values.exists(key):
-            start: Any = _AS_SOLVED[type(guess)](self.solution, key) if self.solution.exists(key) else guess
-            self.values.insert(key, start)
+            if self.solution.exists(key):
+                start = _AS_SOLVED[type(guess)](self.solution, key)
+            self.values.insert(key, guess if start is None else start)
             if sigmas is not None:
                 noise = gtsam.noiseModel.Diagonal.Sigmas(np.full(np.shape(sigmas) or len(guess), sigmas))
                 self.factors.add(_PRIORS[type(guess)](key, guess, noise))

@@ -131,10 +131,10 @@ class _Channel:
         tracker = self._tracker
         if len(self._stored_tracks) < _FEWEST_KEYPOINTS:
             return False
-        rays = self._stored_rays[np.isin(self._stored_tracks, tracker.tracks)]
+        rays = self._stored_rays[np.searchsorted(self._stored_tracks, tracker.tracks)]
         if len(rays) < _KEYFRAME_SURVIVORS * len(self._stored_tracks):
             return True
-        return bool(np.median(np.linalg.norm(rays - tracker.rays, axis=1)) > _KEYFRAME_FLOW_RAD)
+        return 2 * int(np.sum(np.linalg.norm(rays - tracker.rays, axis=1) > _KEYFRAME_FLOW_RAD)) > len(rays)
 
     def layers(self, keyframe: Keyframe) -> dict[str, Layer]:
         if self._latest is None:

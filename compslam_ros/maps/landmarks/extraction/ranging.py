@@ -9,15 +9,14 @@ from compslam_ros.core.depth_lookup import depths_around
 from compslam_ros.core.geometry import inverse, length
 from compslam_ros.core.projection import pixels_of, rays_of
 from compslam_ros.core.rig import Camera
-from compslam_ros.core.stereo_search import search_along_curves
-from compslam_ros.maps.landmarks.extraction.templates import Templates
+from compslam_ros.core.stereo_search import are_on_curves, search_along_curves
 from compslam_ros.maps.landmarks.extraction.tracker import Tracker, follow
 
 DEPTH_NOISE = 0.01, 0.003
 """As `View.range_noise`, for structured light and stereo modules: 3 cm at 2 m."""
 _DEPTH_EDGE = 0.05
 """A keypoint has no depth if that changes by more than this share between neighbouring pixels."""
-_DISPARITY_SIGMA_PX, _LEAST_DISPARITY_PX, _EPIPOLAR_PX = 0.3, 2.0, 1.5
+_DISPARITY_SIGMA_PX, _LEAST_DISPARITY_PX = 0.3, 2.0
 _BASELINE_M = 0.02, 1.0
 _PARALLEL_COSINE = np.cos(np.radians(15))
 _SAME_LENS = 0.1
@@ -48,20 +47,20 @@ def stereo_noise(camera: Camera, partner: Camera) -> tuple[float, float]:
 
 
 def ranges_from_stereo(tracker: Tracker, partner: Camera, image: Array) -> Array:
+    """After `prepare_view`. The patch that has just placed a keypoint in one image places it in the other."""
     assert tracker.image is not None
     T_partner_camera = inverse(partner.T_base_camera) @ tracker.camera.T_base_camera
     ours, origin = tracker.rays @ T_partner_camera[:3, :3].T, T_partner_camera[:3, 3]
     rho = search_along_curves(tracker.camera, tracker.image, partner, image, tracker.rays)[:, None]
     guesses = pixels_of(partner, ours + rho * tracker.rays[:, 2:] * origin)
     pixels, is_found = follow(tracker.image, image, tracker.pixels, guesses, 1)
-    _, pixels, is_alike = Templates.cut(tracker.image, tracker.pixels).aligned(image, pixels)
+    _, pixels, is_alike = tracker.templates.aligned(image, pixels)
     theirs = rays_of(partner, pixels)
     theirs /= np.linalg.norm(theirs, axis=1, keepdims=True)
     normals = np.cross(origin, ours)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     parallax = np.sum(np.cross(theirs, ours) * normals, axis=1)
-    is_found &= is_alike
-    is_found &= np.abs(np.sum(theirs * normals, axis=1)) * partner.fx < _EPIPOLAR_PX
+    is_found = are_on_curves(np.where(is_found & is_alike, np.sum(theirs * normals, axis=1) * partner.fx, np.nan))
     is_found &= parallax * partner.fx > _LEAST_DISPARITY_PX
     # The law of sines, in the epipolar plane.
     return np.where(is_found, np.sum(np.cross(origin, theirs) * normals, axis=1) / np.where(is_found, parallax, 1), 0)

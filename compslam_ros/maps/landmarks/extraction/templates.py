@@ -14,6 +14,8 @@ from compslam_ros.core.arrays import Array
 _RADIUS_PX = 6
 _OFFSETS = np.arange(-_RADIUS_PX, _RADIUS_PX + 1, dtype=np.float32)
 _GRID = np.stack([*(axis.ravel() for axis in np.meshgrid(_OFFSETS, _OFFSETS)), np.ones(len(_OFFSETS) ** 2, np.float32)])
+_PIXELS = _GRID.shape[1]
+_MEAN = _GRID[2] / _PIXELS
 _RAMPS = _GRID / np.linalg.norm(_GRID, axis=1, keepdims=True)
 _ITERATIONS = 5
 _DAMPING = np.diag([0.3, 0.3, 0.0] * 2) + 1e-4 * np.eye(6)
@@ -23,53 +25,60 @@ _LEAST_CORRELATION, _FURTHEST_PX = 0.8, 2.5
 
 @dataclass(frozen=True)
 class Templates:
-    patches: Array
-    """(n, pixels), with a mean of 0 and a length of 1."""
     solvers: Array
-    """(n, 6, pixels): from a difference of patches to the step of the warp."""
+    """(n, 7, pixels). Times a patch of unit length, six rows give the warp's step, and the last the correlation."""
     stretches: Array
     """(n, 2, 2): the linear part of each warp, when it was last aligned."""
 
     @classmethod
     def cut(cls, image: Array, pixels: Array) -> "Templates":
-        stretches = np.tile(np.eye(2), (len(pixels), 1, 1))
-        values = image.astype(np.float32)
-        patches, lengths = _unit(_sampled(values, stretches, pixels))
-        slopes = [_sampled(cv2.Sobel(values, -1, *axis, scale=1 / 8), stretches, pixels) for axis in ((1, 0), (0, 1))]
-        J = np.concatenate([(slope / lengths)[:, None] * _GRID for slope in slopes], axis=1)
+        """Around the nearest whole pixels."""
+        count, reach = len(pixels), np.arange(-_RADIUS_PX - 1, _RADIUS_PX + 2)
+        u, v = np.rint(pixels).astype(int).T[:, :, None] + reach
+        wide = image.take(v[:, :, None] * image.shape[1] + u[:, None], mode="clip").astype(np.float32)
+        patches = _unit(wide[:, 1:-1, 1:-1].reshape(count, _PIXELS))
+        lengths = np.sum(patches * wide[:, 1:-1, 1:-1].reshape(count, _PIXELS), axis=1)[:, None, None] + 1e-6
+        across, down = wide[:, :, 2:] - wide[:, :, :-2], wide[:, 2:] - wide[:, :-2]
+        sobel = (
+            across[:, :-2] + 2 * across[:, 1:-1] + across[:, 2:],
+            down[..., :-2] + 2 * down[..., 1:-1] + down[..., 2:],
+        )
+        slopes = np.stack(sobel, axis=1).reshape(count, 2, _PIXELS) / (8 * lengths)
+        J = (slopes[:, :, None] * _GRID).reshape(-1, _PIXELS)
         # Gain, offset and ramps of brightness are projected out.
-        J = J - J @ _RAMPS.T @ _RAMPS
-        gains = _unit(patches - patches @ _RAMPS.T @ _RAMPS)[0]
-        J = J - (J @ gains[:, :, None]) * gains[:, None]
-        return cls(patches, (np.linalg.inv(J @ J.transpose(0, 2, 1) + _DAMPING) @ J).astype(np.float32), stretches)
+        J = (J - J @ _RAMPS.T @ _RAMPS).reshape(count, 6, _PIXELS)
+        gains = _unit(patches - patches @ _RAMPS.T @ _RAMPS)
+        J -= (J @ gains[:, :, None]) * gains[:, None]
+        solvers = np.linalg.inv(J @ J.transpose(0, 2, 1) + _DAMPING).astype(np.float32) @ J
+        return cls(np.concatenate([solvers, patches[:, None]], axis=1), np.tile(np.eye(2), (count, 1, 1)))
 
     def only(self, rows: Array) -> "Templates":
-        return Templates(self.patches[rows], self.solvers[rows], self.stretches[rows])
+        return Templates(self.solvers[rows], self.stretches[rows])
 
     def joined(self, other: "Templates") -> "Templates":
-        return Templates(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+        return Templates(
+            np.concatenate([self.solvers, other.solvers]), np.concatenate([self.stretches, other.stretches])
+        )
 
     def aligned(self, image: Array, pixels: Array) -> tuple["Templates", Array, Array]:
         """With the new warps; the corrected pixels; and which patches were found."""
-        values, stretches, found = image.astype(np.float32), self.stretches, pixels
+        if not len(pixels):
+            return self, pixels, np.zeros(0, bool)
+        values, warps = image.astype(np.float32), np.concatenate([self.stretches, pixels[:, :, None]], axis=2)
         for _ in range(_ITERATIONS):
-            seen = _unit(_sampled(values, stretches, found))[0]
-            step = (self.solvers @ (seen - self.patches)[:, :, None]).reshape(-1, 2, 3)
-            stretches = stretches @ np.linalg.inv(np.eye(2) + np.clip(step[:, :, :2], -0.3, 0.3))
-            found = found - (stretches @ step[:, :, 2:])[:, :, 0]
-        is_found = np.sum(seen * self.patches, axis=1) > _LEAST_CORRELATION
-        is_found &= np.linalg.norm(found - pixels, axis=1) < _FURTHEST_PX
-        return Templates(self.patches, self.solvers, stretches), found, is_found
+            u, v = warps.astype(np.float32).transpose(1, 0, 2) @ _GRID
+            seen = _unit(cv2.remap(values, u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE))
+            products = (self.solvers @ seen[:, :, None])[:, :, 0]
+            step = products[:, :6].reshape(-1, 2, 3)
+            # To first order, the inverse of a small step is its negative.
+            step[:, :, :2].clip(-0.3, 0.3, out=step[:, :, :2])
+            warps -= warps[:, :, :1] * step[:, None, 0] + warps[:, :, 1:2] * step[:, None, 1]
+        found = warps[:, :, 2]
+        is_found = (products[:, 6] > _LEAST_CORRELATION) & (np.hypot(*(found - pixels).T) < _FURTHEST_PX)
+        return Templates(self.solvers, warps[:, :, :2]), found, is_found
 
 
-def _sampled(values: Array, stretches: Array, pixels: Array) -> Array:
-    if not len(pixels):
-        return np.empty((0, _GRID.shape[1]), np.float32)
-    u, v = np.concatenate([stretches, pixels[:, :, None]], axis=2).astype(np.float32).transpose(1, 0, 2) @ _GRID
-    return cv2.remap(values, u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
-
-
-def _unit(patches: Array) -> tuple[Array, Array]:
-    patches = patches - patches.mean(axis=1, keepdims=True)
-    lengths = np.linalg.norm(patches, axis=1, keepdims=True) + 1e-6
-    return patches / lengths, lengths
+def _unit(patches: Array) -> Array:
+    """With a mean of 0 and a length of 1."""
+    patches = patches - (patches @ _MEAN)[:, None]
+    return patches / (np.sqrt(np.einsum("ij,ij->i", patches, patches))[:, None] + 1e-6)

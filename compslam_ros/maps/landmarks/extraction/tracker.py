@@ -27,7 +27,7 @@ def normalized(pixels: Array) -> Array:
     values -= cv2.blur(values, (_LIGHTING_PX, _LIGHTING_PX))
     if pixels.dtype == np.uint16:
         values -= np.median(values[::4], axis=0)  # A microbolometer's column stripes.
-    gain = _CONTRAST / max(float(values[::4, ::4].std()), _LEAST_SPREAD)
+    gain = _CONTRAST / max(float(cv2.meanStdDev(values[::4])[1][0, 0]), _LEAST_SPREAD)
     return cv2.addWeighted(values, gain, values, 0, 128, dtype=cv2.CV_8U)
 
 
@@ -50,9 +50,14 @@ class Tracker:
         self.camera, self._count = camera, count
         self.image: Array | None = None
         self.pixels, self.rays, self.tracks = np.empty((0, 2)), np.empty((0, 3)), np.empty(0, np.int64)
-        self._templates = Templates.cut(np.zeros((3, 3)), self.pixels)
+        self._templates, self._template_rows = Templates.cut(np.zeros((3, 3)), self.pixels), np.arange(0)
         self._R_world_camera = np.eye(3)
         self._next_track = 0
+
+    @property
+    def templates(self) -> Templates:
+        """One for each track."""
+        return self._templates.only(self._template_rows)
 
     def track(self, image: Array, R_world_camera: Array) -> None:
         """The odometry's turn since the last image says where to start looking."""
@@ -64,14 +69,16 @@ class Tracker:
     def prepare_view(self, stamp_ns: int) -> None:
         """Take the drift out of the tracks, and start new ones where there are none."""
         assert self.image is not None
-        self._templates, pixels, is_found = self._templates.aligned(self.image, self.pixels)
+        templates, pixels, is_found = self.templates.aligned(self.image, self.pixels)
+        self._template_rows = np.arange(len(pixels))
         self._keep(pixels, is_found)
         corners = self._new_corners(self.image)
         # Numbered from the time, so that a restart repeats no number.
         first = max(self._next_track, stamp_ns // 1000)
         self._next_track = first + len(corners)
         self.tracks = np.r_[self.tracks, first : self._next_track]
-        self._templates = self._templates.joined(Templates.cut(self.image, corners))
+        self._templates = templates.joined(Templates.cut(self.image, corners))
+        self._template_rows = np.append(self._template_rows, len(pixels) + np.arange(len(corners)))
         self._keep(np.r_[self.pixels, corners], True)
 
     def forget(self) -> None:
@@ -89,5 +96,5 @@ class Tracker:
     def _keep(self, pixels: Array, is_kept: Array | bool) -> None:
         rays = rays_of(self.camera, pixels)
         rows = is_kept & (np.hypot(rays[:, 0], rays[:, 1]) < _WIDEST_RAY)
-        self.pixels, self.tracks, self._templates = pixels[rows], self.tracks[rows], self._templates.only(rows)
+        self.pixels, self.tracks, self._template_rows = pixels[rows], self.tracks[rows], self._template_rows[rows]
         self.rays = rays[rows] / np.linalg.norm(rays[rows], axis=1, keepdims=True)

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -57,7 +56,7 @@ class LandmarkLoopDetector:
         frames = {mission: group[0] for group in self._map.groups() for mission in group}
         by_frame = defaultdict(list)
         for source in local_maps(self._map, submap):
-            for hypothesis in self._hypotheses(source, targets):
+            for hypothesis in self._hypotheses(source, targets, paths_m):
                 if self._is_within_drift(hypothesis, paths_m):
                     by_frame[frames[hypothesis.fix.local.submap.mission]].append(hypothesis)
         confirmed = [_confirmed(each, frame != frames[submap.mission]) for frame, each in by_frame.items()]
@@ -75,28 +74,41 @@ class LandmarkLoopDetector:
         """Spares a robot with a LiDAR the search while it is on new ground."""
         if other.mission == submap.mission and submap.number - other.number < 2:
             return False
-        drift_m = paths_m.get(other, np.inf) * self._settings.max_drift_percent / 100
         apart_m = separation(*(self._map.pose(self._map.anchor(each)) for each in (submap, other)))[0]
-        return apart_m < SUBMAP_LENGTH_M + drift_m
+        return apart_m < SUBMAP_LENGTH_M + self._drift_m(other, paths_m)
 
-    def _hypotheses(self, source: LocalMap, targets: set[SubmapId]) -> list[_Hypothesis]:
-        landmarks, index = source.landmarks, self._index(source.type)
+    def _hypotheses(
+        self, source: LocalMap, targets: set[SubmapId], paths_m: dict[SubmapId, float]
+    ) -> list[_Hypothesis]:
+        landmarks = source.landmarks
+        members = [local for local in all_local_maps(self._map) if local.type == source.type]
+        poses = {local: local.sensor_poses_in(self._map) for local in members if local.submap in targets}
+        own_poses = source.sensor_poses_in(self._map)
         count = _QUERIES * max(1, np.ptp(landmarks.stamps_ns) / (10 * NS_PER_S))
         hypotheses = []
         for view in np.unique(np.linspace(0, len(landmarks.views) - 1, round(count)).round().astype(int)).tolist():
-            for fix in index.locate(landmarks.views[view], partial(_allowed, source, view, targets)):
+            allowed: dict[LocalMap, Array | bool] = dict.fromkeys(members, False)
+            for local, T in poses.items():
+                is_near = _may_overlap(local, inverse(own_poses[view]) @ T, self._drift_m(local.submap, paths_m))
+                allowed[local] = is_near & (is_near.any() and _is_earlier_visit(source, view, local))
+            if not any(map(np.any, allowed.values())):
+                continue
+            for fix in self._index(members).locate(landmarks.corrected_view(view), allowed.__getitem__):
                 T_map_sensor = fix.local.T_map_odometry(self._map, fix.view) @ fix.resection.T_points_sensor
                 hypotheses.append(_Hypothesis(source, view, fix, (landmarks.poses[view], T_map_sensor)))
         return hypotheses
 
-    def _index(self, type_: DescriptorType) -> PlaceIndex:
-        members = [local for local in all_local_maps(self._map) if local.type == type_]
+    def _drift_m(self, other: SubmapId, paths_m: dict[SubmapId, float]) -> float:
+        return paths_m.get(other, np.inf) * self._settings.max_drift_percent / 100
+
+    def _index(self, members: list[LocalMap]) -> PlaceIndex:
+        type_ = members[0].type
         if type_ not in self._indexes or self._indexes[type_].local_maps != members:
             self._indexes[type_] = PlaceIndex(members)
         return self._indexes[type_]
 
     def _is_within_drift(self, hypothesis: _Hypothesis, paths_m: dict[SubmapId, float]) -> bool:
-        drift_m = paths_m.get(hypothesis.fix.local.submap, np.inf) * self._settings.max_drift_percent / 100
+        drift_m = self._drift_m(hypothesis.fix.local.submap, paths_m)
         expected = hypothesis.source.T_map_odometry(self._map, hypothesis.view) @ hypothesis.poses[0]
         miss_m, miss_rad = separation(expected, hypothesis.poses[1])
         return miss_m < _SUBMAP_DRIFT_M + drift_m and miss_rad < _SUBMAP_DRIFT_RAD + drift_m / _DRIFT_M_PER_RAD
@@ -113,10 +125,15 @@ class LandmarkLoopDetector:
         return Relative(first, second, T_first_second, (information + information.T) / 2, VISUAL)
 
 
-def _allowed(source: LocalMap, view: int, targets: set[SubmapId], target: LocalMap) -> Array | bool:
+def _may_overlap(target: LocalMap, T_query_views: Array, drift_m: float) -> Array:
+    """For each view. From further away than its landmarks are, these look too different to be matched."""
+    return np.linalg.norm(T_query_views[:, :3, 3], axis=1) < target.scene_depths_m + _SUBMAP_DRIFT_M + drift_m
+
+
+def _is_earlier_visit(source: LocalMap, view: int, target: LocalMap) -> Array | bool:
     """In its own mission a view looks back only, and not at views whose tracks it still follows."""
-    if target.submap not in targets or target.submap.mission != source.submap.mission:
-        return target.submap in targets
+    if target.submap.mission != source.submap.mission:
+        return True
     query, landmarks = source.landmarks.views[view], target.landmarks
     is_shared = np.isin(landmarks.tracks, query.tracks)[landmarks.landmark_of] & (target.layer == source.layer)
     is_tracked = np.bincount(landmarks.view_of, is_shared) > len(query) / 10

@@ -18,7 +18,10 @@ _TREES, _LEAF_CHECKS = 2, 48
 def distances(first: Array, second: Array) -> Array:
     """(n, m): Hamming, or squared Euclidean, which is the same for bits."""
     first, second = _numbers(first), _numbers(second)
-    return np.maximum(np.sum(first**2, axis=1)[:, None] + np.sum(second**2, axis=1) - 2 * first @ second.T, 0)
+    table = first @ (-2 * second.T)
+    table += np.einsum("ij,ij->i", first, first)[:, None]
+    table += np.einsum("ij,ij->i", second, second)
+    return np.maximum(table, 0, out=table)
 
 
 def near_distance(descriptors: Array) -> float:
@@ -54,8 +57,8 @@ class DescriptorIndex:
         """The rows of up to `count` neighbours of each query that are near enough to be matches."""
         numbers, count = _numbers(queries), min(count, len(self._descriptors))
         rows, _ = self._index.knnSearch(numbers @ self._axes, count, params={"checks": _LEAF_CHECKS})
-        found = np.sum((_numbers(self._descriptors[rows]) - numbers[:, None]) ** 2, axis=2)
-        return rows[found < near_distance(queries)]
+        differences = _numbers(self._descriptors[rows]) - numbers[:, None]
+        return rows[np.einsum("ijk,ijk->ij", differences, differences) < near_distance(queries)]
 
 
 def _numbers(descriptors: Array) -> Array:

@@ -49,12 +49,13 @@ class Neighbourhood:
     def __init__(self, local: LocalMap, view: int, query: View) -> None:
         landmarks = local.landmarks
         rows = np.flatnonzero(landmarks.is_usable & (np.abs(landmarks.view_of - view) <= _COVISIBLE_VIEWS))
-        rows = rows[np.argsort(landmarks.landmark_of[rows], kind="stable")]
-        self.landmarks, starts = np.unique(landmarks.landmark_of[rows], return_index=True)
+        self.landmarks, columns = np.unique(landmarks.landmark_of[rows], return_inverse=True)
         self._points, self._query = landmarks.positions[self.landmarks], query
-        self._near, self._table = near_distance(query.descriptors), np.empty((len(query), 0))
-        if len(rows):
-            self._table = np.minimum.reduceat(distances(query.descriptors, landmarks.descriptors[rows]), starts, axis=1)
+        table = np.full((len(self.landmarks), len(query)), np.inf, np.float32)
+        apart, ends = distances(landmarks.descriptors[rows], query.descriptors), np.diff(landmarks.view_of[rows])
+        for seen, part in zip(*(np.split(each, np.flatnonzero(ends) + 1) for each in (columns, apart)), strict=True):
+            table[seen] = np.minimum(table[seen], part)
+        self._near, self._table = near_distance(query.descriptors), table.T
 
     def locate(self) -> Resection | None:
         rows, columns = best_matches(self._table, self._near).T
@@ -95,8 +96,9 @@ class PlaceIndex:
         for owner in np.flatnonzero(np.bincount(self._owners[hits]) >= _FEWEST_VOTES):
             local = self.local_maps[owner]
             # The covisibility filter: a hit counts for each view that saw its landmark.
-            is_hit = np.isin(local.landmarks.landmark_of, self._landmarks[hits[self._owners[hits] == owner]])
-            votes = np.bincount(local.landmarks.view_of, is_hit) * allowed(local)
+            is_hit = np.zeros(len(local.landmarks.tracks), bool)
+            is_hit[self._landmarks[hits[self._owners[hits] == owner]]] = True
+            votes = np.bincount(local.landmarks.view_of, is_hit[local.landmarks.landmark_of]) * allowed(local)
             if votes.max() >= _FEWEST_VOTES:
                 candidates.append((votes.max(), local, int(votes.argmax())))
         fixes = []
