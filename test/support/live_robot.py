@@ -47,8 +47,10 @@ class LiveRobot:
         self.wait_for_subscriptions()
 
     def wait_for_subscriptions(self):
+        # A restarted node can take seconds to discover the other nodes, in which all the data may have been sent.
+        between_nodes = [f"{name}/odometry" for name in self.nodes]
         for _ in range(2):
-            self.catch_up([publisher.topic_name for publisher in self.publishers.values()])
+            self.catch_up([*(publisher.topic_name for publisher in self.publishers.values()), *between_nodes])
         for topic, publisher in self.publishers.items():
             self.dds.until(
                 lambda t=topic, p=publisher: p.get_subscription_count() >= self.dds.node.count_subscribers(t)
