@@ -10,6 +10,7 @@ PAIRED_NS = 17_000_000
 """Half a period at 30 Hz: no nearer depth image is worth waiting for."""
 FURTHEST_NS = 100_000_000
 """Half a period at 5 Hz. The camera's motion is known well enough over this time."""
+_ROWS, _COLUMNS = np.indices((3, 3)).reshape(2, 9) - 1
 
 
 def depths_around(camera: Camera, metres: Array, rays: Array, T_then_now: Array) -> Array:
@@ -18,8 +19,7 @@ def depths_around(camera: Camera, metres: Array, rays: Array, T_then_now: Array)
     `metres` was taken at the pose `then`. Where a ray falls in it depends on the depth, so it is looked up twice.
     """
     turned, size = rays / rays[:, 2:] @ T_then_now[:3, :3].T, np.array(metres.shape[::-1])
-    rows, columns = np.divmod(np.arange(9), 3)
-    rho, offsets = np.zeros((len(rays), 1)), (rows - 1) * size[0] + columns - 1
+    rho, offsets = np.zeros((len(rays), 1)), _ROWS * size[0] + _COLUMNS
     for _ in range(2 if T_then_now[:3, 3].any() else 1):
         then = turned + rho * T_then_now[:3, 3]
         pixels = pixels_of(camera, then).round()

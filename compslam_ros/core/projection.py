@@ -22,7 +22,7 @@ def rays_of(camera: Camera, pixels: Array) -> Array:
 
     plane = (np.asarray(pixels, float).reshape(-1, 2) - (camera.cx, camera.cy)) / (camera.fx, camera.fy)
     if not len(plane) or (camera.model == "radtan" and not any(camera.distortion)):
-        return np.c_[plane, np.ones(len(plane))]
+        return np.column_stack((plane, np.ones(len(plane))))
     if camera.model == "equidistant":
         plane = cv2.fisheye.undistortPoints(plane[:, None], np.eye(3), np.array(camera.distortion, float))[:, 0]
     else:
@@ -31,6 +31,8 @@ def rays_of(camera: Camera, pixels: Array) -> Array:
         with np.errstate(all="ignore"):
             for _ in range(10):
                 at = _distorted(camera, plane)
+                if not (np.abs(seen - at) > 1e-9).any():
+                    break
                 (a, c), (b, d) = (((_distorted(camera, plane + h) - at) / 1e-6).T for h in 1e-6 * np.eye(2))
                 du, dv = (seen - at).T
                 plane = plane + np.c_[d * du - b * dv, a * dv - c * du] / (a * d - b * c)[:, None]

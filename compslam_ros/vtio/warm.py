@@ -19,7 +19,14 @@ def warm_up() -> None:
     rig = Rig(cameras=(first, second), cameras_with_depth=(first.name,))
     rng = np.random.default_rng(0)
     scene = cv2.resize(rng.uniform(1000, 1200, (12, 12)), (96, 96))
-    for each, steps in ((replace(rig, vtio_imu=Imu("imu", np.eye(4))), 20), (rig, 3), (Rig(cameras=rig.cameras), 3)):
+    inertial = replace(rig, vtio_imu=Imu("imu", np.eye(4)))
+    # A first run waits for the kernels that it needs, so those of the commonest rig come first.
+    for each, steps in (
+        (replace(inertial, cameras=(first,)), 20),
+        (inertial, 20),
+        (rig, 3),
+        (Rig(cameras=rig.cameras), 3),
+    ):
         vtio = Vtio(Settings(), each)
         for step in range(1, steps):
             stamp_ns = step * 30_000_000

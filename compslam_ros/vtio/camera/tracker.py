@@ -27,6 +27,8 @@ from compslam_ros.vtio.health.innovation_statistics import (
 
 _SEARCH_PERIOD_NS, _SCAN_PERIOD_NS = 90_000_000, 200_000_000
 """Corner detection is costly, so it runs at 10 Hz; while scans come at least at 5 Hz, it waits for them."""
+_STEREO_PERIOD_NS = 90_000_000
+"""Only new features are matched sooner: a disparity mostly repeats its error."""
 _SLACK = 0.15
 """The share by which a camera's features may stray from its quota before anything is done."""
 _SPACING, _CROWDING = 0.3, 0.8
@@ -52,7 +54,7 @@ class CameraTracker:
         self.depth_ns = 0
         """The stamp of the scan in `depth`."""
         self._noise_px, self._innovations = settings.pixel_noise_px, InnovationStatistics()
-        self._searched_ns = 0
+        self._searched_ns = self._matched_ns = 0
         self._self_occlusion = SelfOcclusionMask(self.view)
         self._detection_cells = np.zeros(settings.features, int)
         self._failures = np.zeros(_CELLS**2)
@@ -109,8 +111,11 @@ class CameraTracker:
 
     def match_stereo(self, filter_: Filter, other: View) -> None:
         """Take depths from another camera's image of the same instant."""
-        slots = filter_.slots_of(self.index)
-        slots = slots[filter_.features.misses[slots] == 0]
+        slots, is_due = filter_.slots_of(self.index), self.image_ns - self._matched_ns >= _STEREO_PERIOD_NS
+        slots = slots[(filter_.features.misses[slots] == 0) & (is_due | (filter_.features.hits[slots] == 0))]
+        self._matched_ns = self.image_ns if is_due else self._matched_ns
+        if not len(slots):
+            return
         T_other_camera = inverse(other.camera.T_base_camera) @ self.view.camera.T_base_camera
         # A pair is calibrated together: its lenses share their errors, and only one common angle is left to estimate.
         lens = filter_.mounts[self.index].refined(other.lens)

@@ -135,11 +135,11 @@ def _fit_surface(window: Array, counts: Array, a: float, b: float, found: Array)
             for k in range(counts[quadrant]):
                 values[k] = window[quadrant, k, axis]
             chosen[quadrant, axis] = _middle(values, counts[quadrant])
-    count, total = 4, counts[0] + counts[1] + counts[2] + counts[3]
+    count, total = len(counts), counts[0] + counts[1] + counts[2] + counts[3]
     rho, by_a, by_b = _plane(chosen, count)
     planarity_m = max(_PLANARITY_M, _PLANARITY_SHARE / rho)
     for tolerance in (5.0, 2.5):
-        count = 0
+        count -= count  # A literal zero would compile the helpers a second time.
         for quadrant in range(4):
             before = count
             for k in range(counts[quadrant]):

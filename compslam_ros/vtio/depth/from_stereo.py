@@ -92,10 +92,11 @@ def _search(features: Features, slot: int, a: float, b: float, pyramid: Array, l
     """The inverse depth at which the patch correlates best. NaN if no peak stands out."""
     warp, pixel, pull, values = np.empty((6, 2)), np.empty(2), np.empty(6), np.empty(PATCH_PX**2, np.float32)
     rhos, mismatches, rho, best = np.zeros(_SEARCH_STEPS), np.full(_SEARCH_STEPS, 2.0), 0.0, 0
+    level = int(np.int64(_SEARCH_LEVEL))  # A literal would compile `compare` a second time.
     for k in range(_SEARCH_STEPS):
         pixel[0], pixel[1], du, dv = _on_epipolar_curve(lens, T, a, b, rho)
         _warp(features, slot, a, b, rho, lens, T, warp)
-        correlation = compare(pyramid, _SEARCH_LEVEL, pixel, warp, features.patch[slot, _SEARCH_LEVEL], values, pull)
+        correlation = compare(pyramid, level, pixel, warp, features.patch[slot, level], values, pull)
         rhos[k], rho = rho, rho + 2**_SEARCH_LEVEL / np.hypot(du, dv)
         if not np.isnan(correlation):
             mismatches[k] = 1 - correlation

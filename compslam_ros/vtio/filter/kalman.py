@@ -21,11 +21,11 @@ def propagate(P: Array, by_rig: Array, by_self: Array, imu_variances: Array, scr
     size = len(P)
     for k in range(6):
         P[_BIAS + k, _BIAS + k] += imu_variances[k]
-    _multiply(by_rig, by_self, P, scratch, False)
+    _multiply(by_rig, by_self, P, scratch, np.bool_(False))  # Each literal argument would compile it anew.
     for i in range(size):
         for j in range(size):
             P[i, j] = scratch[j, i]
-    _multiply(by_rig, by_self, P, scratch, True)
+    _multiply(by_rig, by_self, P, scratch, np.bool_(True))
     for i in range(size):
         for j in range(i + 1):
             P[i, j] = P[j, i] = scratch[i, j]
@@ -36,7 +36,7 @@ def propagate(P: Array, by_rig: Array, by_self: Array, imu_variances: Array, scr
 
 
 @kernel
-def _multiply(by_rig: Array, by_self: Array, P: Array, product: Array, lower_only: bool) -> None:
+def _multiply(by_rig: Array, by_self: Array, P: Array, product: Array, lower_only: np.bool_) -> None:
     """F P, from F's few entries that are not zero. Four at a time, they keep the vector units busy."""
     rig_size = by_rig.shape[1]
     rows, factors = np.zeros(rig_size + 6, np.uint64), np.zeros(rig_size + 6)

@@ -163,9 +163,10 @@ class VisualEstimator:
         step = estimate_step(points, measured.take(has_ray), voters, T_guess, self._offset_variance)
         if step is None:
             return None
-        in_view = np.count_nonzero(is_inside(frame.grey, guesses))
+        # Points that were found but disagree are no sign of a poor guess, as long as they are new.
+        expected = np.count_nonzero(is_inside(frame.grey, guesses)) - np.count_nonzero(~step.is_inlier & ~voters)
         support = int(np.count_nonzero(step.is_inlier & is_trusted)), int(np.count_nonzero(step.is_inlier))
-        return _Tracked(step, pixels[has_ray], support, bool(support[1] > _AMPLE_SHARE * in_view))
+        return _Tracked(step, pixels[has_ray], support, bool(support[1] > _AMPLE_SHARE * expected))
 
     def _advance(self, frame: Frame, step: Step, pixels: Array, elapsed_s: float) -> Outcome:
         T_old_new = inverse(step.T_new_old)

@@ -26,6 +26,7 @@ _LONGEST_WAIT_NS = 300_000_000
 """For an image's partner: longer than transport delays differ."""
 _DEPTH_NOISE = 0.003
 """Of a depth image's inverse depth, in 1/m: that of a triangulating sensor is about constant."""
+_MEAN_OF_NINE = np.full(9, 1 / 9)
 _WINDOW_PX, _LEVELS = (16, 12), 3
 """Of Lucas-Kanade. OpenCV takes eight pixels of a row at once, so this is 40 % faster than 13 x 13."""
 _CRITERIA = cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.03
@@ -87,14 +88,16 @@ class Frame:
             rho, sigma = self._from_stereo(self._other, self._partner, pixels, rays, guessed_rho)
         has_depth, P = np.isfinite(rho + sigma), np.zeros((len(pixels), 3, 3))
         P[:, 0, 0], P[:, 1, 1], P[:, 2, 2] = variance, variance, np.where(has_depth, sigma, UNKNOWN_DEPTH) ** 2
-        return Points(np.c_[rays[:, :2], np.where(has_depth, rho, 0 if guessed_rho is None else guessed_rho)], P)
+        rays[:, 2] = np.where(has_depth, rho, 0 if guessed_rho is None else guessed_rho)
+        return Points(rays, P)
 
     def _from_depth(self, depth: DepthMap, rays: Array, twist: Array) -> tuple[Array, Array]:
         """Inverse depths from 3x3 pixels each. Their spread counts as error, which weakens a corner on a depth edge."""
         motion = twist * (self.stamp_ns - depth.stamp_ns) / NS_PER_S
         around = 1 / depths_around(self.camera, depth.metres, rays, motion_matrix(motion))
-        rho = around.mean(axis=1)
-        return rho, np.sqrt(around.var(axis=1) + _DEPTH_NOISE**2 + (_SPEED_ERROR * length(motion[:3]) * rho**2) ** 2)
+        rho = around @ _MEAN_OF_NINE
+        variance = np.square(around - rho[:, None]) @ _MEAN_OF_NINE
+        return rho, np.sqrt(variance + _DEPTH_NOISE**2 + (_SPEED_ERROR * length(motion[:3]) * rho**2) ** 2)
 
     def _from_stereo(
         self, other: Camera, image: Image, pixels: Array, rays: Array, rho: Array | None
@@ -117,7 +120,9 @@ class Frame:
 
 
 def predicted_pixels(camera: Camera, mean: Array, T_new_old: Array) -> Array:
-    return pixels_of(camera, np.c_[moved(mean, T_new_old)[0][:, :2], np.ones(len(mean))])
+    rays = moved(mean, T_new_old)[0]
+    rays[:, 2] = 1
+    return pixels_of(camera, rays)
 
 
 def is_inside(image: Array, pixels: Array) -> Array:
@@ -156,7 +161,7 @@ def _lucas_kanade(before: Array, after: Array, pixels: Array, guesses: Array, le
 def _normalised(camera: Camera, image: Image) -> Array:
     """Eight bits of local contrast, since Lucas-Kanade takes the brightness for constant."""
     check_size(camera, image.pixels)
-    pixels = cv2.GaussianBlur(image.pixels.astype(np.float32), (3, 3), 0.7)
-    detail = pixels - cv2.blur(pixels, (_LIGHTING_PX, _LIGHTING_PX))
-    gain = _CONTRAST / max(float(detail[::4, ::4].std()), 1.0)
-    return cv2.convertScaleAbs(np.maximum(gain * detail + 128, 0))
+    detail: Array = cv2.GaussianBlur(image.pixels.astype(np.float32), (3, 3), 0.7)
+    detail -= cv2.blur(detail, (_LIGHTING_PX, _LIGHTING_PX))
+    gain = _CONTRAST / max(float(cv2.meanStdDev(detail[::4])[1][0, 0]), 1.0)
+    return cv2.addWeighted(detail, gain, detail, 0, 128, dtype=cv2.CV_8U)

@@ -24,3 +24,11 @@ def test_a_jerk_of_a_third_of_the_image_is_bridged_by_descriptors():
         AHEAD.T_base_camera
     )
     assert run.healthy.all() and np.abs(run.poses[-1] - np.linalg.inv(first) @ last).max() < 0.03
+
+
+def test_a_pair_whose_second_camera_has_tilted_still_finds_its_depths():
+    walk = Walk(seed=1, duration_s=1, cameras=(AHEAD, WIDE), has_lidar=False, has_imu=False)
+    believed = replace(WIDE, cy=WIDE.cy + 2.5)
+    run = Run(replace(walk, cameras=(AHEAD, believed)), walk.measurements())
+    assert run.healthy.all() and run.error_m(0) < 0.08
+    assert run.vtio.estimator._points.is_ranged.mean() > 0.6

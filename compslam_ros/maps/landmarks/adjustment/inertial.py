@@ -14,6 +14,8 @@ from compslam_ros.maps.storage.submap import StepQuality
 
 _NOISE = ImuSettings()
 """A MEMS IMU on a robot. A better one loses little by it, as the cameras dominate."""
+_UNSHAKEN_SHARE = 0.5
+"""Of the accelerometer's noise: the rest is vibration, which cancels between two views."""
 _GYRO_SCALE_ERROR = 0.005
 _BIAS_SIGMAS = np.repeat([0.2, 0.02], 3)
 """At the start, in m/s^2 and rad/s: the accelerometer comes first in GTSAM."""
@@ -83,7 +85,7 @@ class InertialChain:
         scale_variance = _GYRO_SCALE_ERROR**2 * np.sum((steps_s @ gyro) ** 2) / times_s[-1]
         parameters = gtsam.PreintegrationParams.MakeSharedU(GRAVITY)
         parameters.setGyroscopeCovariance(np.eye(3) * (_NOISE.gyro_noise**2 + scale_variance))
-        parameters.setAccelerometerCovariance(np.eye(3) * _NOISE.accel_noise**2)
+        parameters.setAccelerometerCovariance(np.eye(3) * (_NOISE.accel_noise * _UNSHAKEN_SHARE) ** 2)
         parameters.setIntegrationCovariance(np.eye(3) * 1e-7)
         integrated = gtsam.PreintegratedImuMeasurements(parameters, bias)
         for reading in zip(accel, gyro, steps_s.tolist(), strict=True):

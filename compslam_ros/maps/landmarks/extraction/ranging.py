@@ -53,7 +53,7 @@ def ranges_from_stereo(tracker: Tracker, partner: Camera, image: Array) -> Array
     ours, origin = tracker.rays @ T_partner_camera[:3, :3].T, T_partner_camera[:3, 3]
     rho = search_along_curves(tracker.camera, tracker.image, partner, image, tracker.rays)[:, None]
     guesses = pixels_of(partner, ours + rho * tracker.rays[:, 2:] * origin)
-    pixels, is_found = follow(tracker.image, image, tracker.pixels, guesses, 1)
+    pixels, is_found = follow(tracker.image, image, tracker.pixels, guesses, 0)
     _, pixels, is_alike = tracker.templates.aligned(image, pixels)
     theirs = rays_of(partner, pixels)
     theirs /= np.linalg.norm(theirs, axis=1, keepdims=True)

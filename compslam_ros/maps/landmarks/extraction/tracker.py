@@ -8,8 +8,8 @@ from compslam_ros.core.projection import pixels_of, rays_of
 from compslam_ros.core.rig import Camera
 from compslam_ros.maps.landmarks.extraction.templates import Templates
 
-_WINDOW_PX, _PYRAMID_LEVELS = (16, 12), 3
-"""OpenCV is fastest on rows of eight pixels."""
+_WINDOW_PX, _PYRAMID_LEVELS = (16, 12), 2
+"""OpenCV is fastest on rows of eight pixels. The odometry gives the turn, so the levels need only span the parallax."""
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 15, 0.02)
 _MARGIN_PX = 8
 _LIGHTING_PX = 31

@@ -23,6 +23,8 @@ _SHORTEST_LOOP_NS = 5 * NS_PER_S
 _VIEWS_FOR_A_LOOP, _VIEWS_FOR_A_MERGE = 2, 3
 _SUBMAP_DRIFT_M, _SUBMAP_DRIFT_RAD, _DRIFT_M_PER_RAD = 1.0, 0.2, 25.0
 """What odometry may err by within a submap, and the lever on which its drift in heading shows."""
+_TURN_DRIFT = 0.05
+"""Of the angle turned: a hand-held camera with a rough lens model drifts without going anywhere."""
 _DEGENERATE_SHARE = 0.2
 """Of a submap's scans. With fewer degenerate ones, it has shape enough for a LiDAR loop."""
 _CALIBRATION_COVARIANCE = np.diag(np.repeat([0.007, 0.03], 3) ** 2)
@@ -111,7 +113,16 @@ class LandmarkLoopDetector:
         drift_m = self._drift_m(hypothesis.fix.local.submap, paths_m)
         expected = hypothesis.source.T_map_odometry(self._map, hypothesis.view) @ hypothesis.poses[0]
         miss_m, miss_rad = separation(expected, hypothesis.poses[1])
-        return miss_m < _SUBMAP_DRIFT_M + drift_m and miss_rad < _SUBMAP_DRIFT_RAD + drift_m / _DRIFT_M_PER_RAD
+        drift_rad = drift_m / _DRIFT_M_PER_RAD + _TURN_DRIFT * self._turned_rad(hypothesis)
+        return miss_m < _SUBMAP_DRIFT_M + drift_m and miss_rad < _SUBMAP_DRIFT_RAD + drift_rad
+
+    def _turned_rad(self, hypothesis: _Hypothesis) -> float:
+        """By a camera between its two visits, as far as that lies within the submap."""
+        if self._map.outline(hypothesis.source.submap).points:
+            return 0.0
+        landmarks, fix = hypothesis.source.landmarks, hypothesis.fix
+        R = landmarks.poses[fix.view if fix.local is hypothesis.source else 0 : hypothesis.view + 1, :3, :3]
+        return float(np.arccos(np.clip((np.sum(R[1:] * R[:-1], axis=(1, 2)) - 1) / 2, -1, 1)).sum())
 
     def _loop(self, hypothesis: _Hypothesis) -> Relative:
         fix = hypothesis.fix

@@ -12,7 +12,7 @@ _RATIO = 0.85
 _KD_TREES = 1  # FLANN's number for the algorithm.
 _COMPONENTS, _SAMPLE = 32, 2000
 """The index compares this many principal components, learnt from about that many descriptors."""
-_TREES, _LEAF_CHECKS = 2, 48
+_TREES, _LEAF_CHECKS = 1, 32
 
 
 def distances(first: Array, second: Array) -> Array:
