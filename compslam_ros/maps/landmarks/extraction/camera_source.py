@@ -124,7 +124,7 @@ class _Channel:
         if companion and (earlier_s := (image.stamp_ns - companion.stamp_ns) / NS_PER_S):
             by_joint = motion_matrix(earlier_s * joint_rate(self._latest[0] if self._latest else None, image))
             self._T_depth_camera = by_joint @ inverse(T_world_camera(companion.stamp_ns)) @ T
-        self._tracker.track(self._prepared(image), T[:3, :3])
+        self._tracker.track(self._prepared(image), T[:3, :3], T[:3, 3])
         self._latest, self._up = (image, companion), T[2, :3]
 
     def has_changed(self) -> bool:
@@ -154,6 +154,7 @@ class _Channel:
             return layers
         patches = upright_patches(tracker.camera, tracker.image, tracker.rays, self._up)
         ranges_m, range_noise = self._ranges(image, companion)
+        tracker.set_ranges(ranges_m)
         for kind in self._settings.keypoints:
             descriptors = describe(kind, patches)
             keypoints = tracker.rays, ranges_m, tracker.tracks, descriptors

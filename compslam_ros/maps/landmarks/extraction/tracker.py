@@ -9,7 +9,7 @@ from compslam_ros.core.rig import Camera
 from compslam_ros.maps.landmarks.extraction.templates import Templates
 
 _WINDOW_PX, _PYRAMID_LEVELS = (16, 12), 2
-"""OpenCV is fastest on rows of eight pixels. The odometry gives the turn, so the levels need only span the parallax."""
+"""OpenCV is fastest on rows of eight pixels. The levels need only span what the odometry does not predict."""
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 15, 0.02)
 _MARGIN_PX = 8
 _LIGHTING_PX = 31
@@ -51,7 +51,7 @@ class Tracker:
         self.image: Array | None = None
         self.pixels, self.rays, self.tracks = np.empty((0, 2)), np.empty((0, 3)), np.empty(0, np.int64)
         self._templates, self._template_rows = Templates.cut(np.zeros((3, 3)), self.pixels), np.arange(0)
-        self._R_world_camera = np.eye(3)
+        self._R_world_camera, self._position, self._inverse_ranges = np.eye(3), np.zeros(3), np.empty(0)
         self._next_track = 0
 
     @property
@@ -59,12 +59,18 @@ class Tracker:
         """One for each track."""
         return self._templates.only(self._template_rows)
 
-    def track(self, image: Array, R_world_camera: Array) -> None:
-        """The odometry's turn since the last image says where to start looking."""
+    def track(self, image: Array, R_world_camera: Array, position: Array | None = None) -> None:
+        """The odometry's motion since the last image says where to start looking."""
+        position = self._position if position is None else position
         if self.image is not None:
-            guesses = pixels_of(self.camera, self.rays @ self._R_world_camera.T @ R_world_camera)
-            self._keep(*follow(self.image, image, self.pixels, guesses))
-        self.image, self._R_world_camera = image, R_world_camera
+            rays = self.rays @ self._R_world_camera.T + self._inverse_ranges[:, None] * (self._position - position)
+            self._inverse_ranges = self._inverse_ranges / np.linalg.norm(rays, axis=1)
+            self._keep(*follow(self.image, image, self.pixels, pixels_of(self.camera, rays @ R_world_camera)))
+        self.image, self._R_world_camera, self._position = image, R_world_camera, position
+
+    def set_ranges(self, ranges_m: Array) -> None:
+        """One for each track, or 0. Those without one are taken to be far, which is the commonest reason."""
+        self._inverse_ranges = 1 / np.where(ranges_m > 0, ranges_m, np.inf)
 
     def prepare_view(self, stamp_ns: int) -> None:
         """Take the drift out of the tracks, and start new ones where there are none."""
@@ -79,6 +85,7 @@ class Tracker:
         self.tracks = np.r_[self.tracks, first : self._next_track]
         self._templates = templates.joined(Templates.cut(self.image, corners))
         self._template_rows = np.append(self._template_rows, len(pixels) + np.arange(len(corners)))
+        self._inverse_ranges = np.append(self._inverse_ranges, np.zeros(len(corners)))
         self._keep(np.r_[self.pixels, corners], True)
 
     def forget(self) -> None:
@@ -97,4 +104,5 @@ class Tracker:
         rays = rays_of(self.camera, pixels)
         rows = is_kept & (np.hypot(rays[:, 0], rays[:, 1]) < _WIDEST_RAY)
         self.pixels, self.tracks, self._template_rows = pixels[rows], self.tracks[rows], self._template_rows[rows]
+        self._inverse_ranges = self._inverse_ranges[rows]
         self.rays = rays[rows] / np.linalg.norm(rays[rows], axis=1, keepdims=True)
