@@ -12,6 +12,7 @@ from compslam_ros.core.settings import Settings
 from compslam_ros.vtio import Vtio, can_run
 from compslam_ros.vtio.camera.lens import rays_of
 from compslam_ros.vtio.depth.sources import stereo_pairs
+from compslam_ros.vtio.filter.iekf import Filter
 
 BOTH = Walk(seed=2, duration_s=4, cameras=(AHEAD, BESIDE), has_lidar=False, has_depth=True)
 MODES = {"stereo": replace(BOTH, has_depth=False), "RGB-D": replace(BOTH, cameras=(AHEAD,))}
@@ -101,3 +102,16 @@ def test_cameras_that_look_different_ways_are_no_pair():
     assert not can_run(rig)
     with pytest.raises(CompslamError, match="two cameras that look the same way"):
         Vtio(Settings(), rig)
+
+
+def test_a_late_pair_takes_one_prediction_for_both_its_images(recorded, monkeypatch):
+    spans_s, predict = [], Filter.predict
+
+    def noted(filter_, times_s, *rest):
+        spans_s.append(np.ptp(times_s))
+        predict(filter_, times_s, *rest)
+
+    monkeypatch.setattr(Filter, "predict", noted)
+    late = during(recorded, Image, 0, 9, lambda m: replace(m, stamp_ns=m.stamp_ns + 15_000_000))
+    run = Run(MODES["stereo"], sorted(late, key=lambda m: seconds(m) + 0.02 * isinstance(m, Image)))
+    assert run.filter.mounts[0].delay_s < -0.004 and min(spans_s) > 0.01
