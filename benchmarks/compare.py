@@ -6,7 +6,9 @@ Real recordings are read from the folder that COMPSLAM_REAL_DATA names, and left
 
 import math
 import os
+import subprocess
 import sys
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -115,12 +117,31 @@ def ablation(folder: Path) -> Rows:
 
 def speed(folder: Path) -> Rows:
     yield ["Measure", "Result"]
-    for name in ("mine", "gauntlet", "long"):
+    for name in ("mine_flawed", "gauntlet_flawed", "long"):
         trial = ours(course_in(folder, name))
         factor, peak_mb = trial.duration_s / trial.process.wall_s, trial.process.peak_mb
         yield [f"`compslam run` on `{name}`", f"{factor:.1f} × real time, {peak_mb:.0f} MB, RMSE {trial.rmse_m:.3f} m"]
     yield from first_and_last_tenth(folder / "long")
+    yield first_run(course_in(folder, "demo"))
     yield ["`compslam --help`", f"{median(execute([*COMPSLAM, '--help']).wall_s for _ in range(9)):.2f} s"]
+
+
+def first_run(course: Path) -> list[str]:
+    """With an empty cache of compiled kernels, and then again."""
+    with TemporaryDirectory() as scratch:
+        command = [*COMPSLAM, "run", str(course / "bag"), "--out", f"{scratch}/run"]
+        environment, times_s = os.environ | {"NUMBA_CACHE_DIR": f"{scratch}/kernels"}, []
+        for _ in range(2):
+            started_s = time.monotonic()
+            with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as run:
+                run.stdout.readline()
+                first_line_s, output = time.monotonic() - started_s, run.stdout.read()
+            if run.returncode:
+                sys.exit(output.decode())
+            times_s.append((first_line_s, time.monotonic() - started_s))
+    (first_line_s, first_s), (_, next_s) = times_s
+    result = f"{first_s - next_s:.0f} s longer than the next. Its first message comes after {first_line_s:.1f} s."
+    return [f"The first run after an install, on `{course.name}`", result]
 
 
 def scan_costs(course: Path) -> Iterator[Counter[str]]:

@@ -80,7 +80,11 @@ class Benchmark:
             command = [word.format(mode=mode, folder=self.data / name) for word in shlex.split(self.peer)]
             theirs = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
             their_s = theirs["cpu_ms"] / 1000 * summary["counts"]["images"] / len(summary["topics"]["cameras"])
-            print(f"  ORB-SLAM3: {theirs['final']['ate_m']:.3f} m, CPU {their_s:.1f} s; ours is {cpu_s / their_s:.0%}")
+            print(
+                f"  ORB-SLAM3: {theirs['final']['ate_m']:.3f} m, CPU {their_s:.1f} s without start-up and reading; "
+                f"our whole process is {cpu_s / their_s:.0%} of that, "
+                f"and our stages alone {sum(summary['cpu_s'].values()) / their_s:.0%}"
+            )
 
     @staticmethod
     def loop_errors_m(map_: Map, truths: list[Trajectory]) -> list[float]:
