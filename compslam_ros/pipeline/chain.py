@@ -28,7 +28,7 @@ class Pipeline:
         on_event: Callable[[Event], None],
         may_fork: bool = False,
     ) -> None:
-        """If it `may_fork`, the results come about a second later, and `flush` has to be called."""
+        """If it `may_fork`, the results come some seconds later, and `flush` has to be called."""
         self.log = RunLog()
         self._settings, self._on_event, self._timed = settings, on_event, StageTimer(self.log.cpu_s)
         front_end, self._mapping = FrontEnd(settings, rig, self._timed), MappingStage(settings, rig)

@@ -1,7 +1,6 @@
 """Runs the front end on a second core, while the first reads the recording and maps. The results stay the same."""
 
 import os
-import pickle
 import signal
 import sys
 from collections import deque
@@ -11,16 +10,23 @@ from dataclasses import replace
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 from traceback import format_exc
-from typing import Any, BinaryIO, cast
+from typing import Any, BinaryIO, NamedTuple, cast
 
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.measurements import Image, Measurement, Scan
+from compslam_ros.pipeline.batch_files import read_batch, write_batch
 from compslam_ros.pipeline.front_end import Ending, FrontEnd, Step
 
-_BATCHES_AHEAD = 12
-"""Each ends with a scan. So many keep the front end busy while the first core closes a submap."""
+_BATCHES_AHEAD, _BYTES_AHEAD = 48, 48 * 2**20
+"""Each batch ends with a scan. So many keep the front end busy while the first core looks for a loop."""
 _LARGEST_BATCH = 100
 """Measurements, for when no scan comes."""
+
+
+class _Sent(NamedTuple):
+    file_number: int
+    size: int
+    batch: Sequence[Measurement] = ()
 
 
 def has_second_core() -> bool:
@@ -29,18 +35,19 @@ def has_second_core() -> bool:
 
 
 class FrontEndProcess:
-    """As `FrontEnd`, but each step comes back a fixed number of batches later.
+    """As `FrontEnd`, but each step comes back some batches later. Their number depends on the data alone.
 
     A batch and then its answer lie in a file in memory, and the pipe only tells whose turn it is. So neither process
     waits for the other to take a large message. Only these two read the files.
     """
 
     def __init__(self, front_end: FrontEnd) -> None:
-        self._files = [os.fdopen(os.memfd_create("batch"), "r+b", buffering=0) for _ in range(_BATCHES_AHEAD + 2)]
+        self._files = [os.fdopen(os.memfd_create("batch"), "r+b", buffering=0) for _ in range(_BATCHES_AHEAD + 1)]
+        self._free = list(range(len(self._files)))
         self._pipe, theirs = Pipe()
         self._batch: list[Measurement] = []
-        self._sent: deque[tuple[BinaryIO, list[Measurement]]] = deque()
-        self._turn, self._is_running = 0, True
+        self._sent: deque[_Sent] = deque()
+        self._is_running = True
         self._pid = os.fork()
         if not self._pid:
             try:
@@ -55,19 +62,21 @@ class FrontEndProcess:
         self._batch.append(measurement)
         if isinstance(measurement, Scan) or len(self._batch) == _LARGEST_BATCH:
             self._send_batch()
-            yield from self._steps(leaving=_BATCHES_AHEAD)
+            while len(self._sent) > _BATCHES_AHEAD or sum(sent.size for sent in self._sent) > _BYTES_AHEAD:
+                yield from self._oldest_steps()
 
     def drain(self) -> Iterator[Step]:
         if self._is_running:
             self._send_batch()
-            yield from self._steps(leaving=0)
+            while self._sent:
+                yield from self._oldest_steps()
 
     def flush(self) -> Ending:
         """Ends the process."""
         if not self._is_running:
             return Ending([], {}, {})
         while self._sent:
-            self._receive(self._sent.popleft()[0])
+            self._receive(self._sent.popleft())
         ending, error = self._receive(self._send(None))
         self._close()
         if error:
@@ -77,31 +86,31 @@ class FrontEndProcess:
     def _send_batch(self) -> None:
         batch, self._batch = self._batch, []
         portable = [replace(each, decode_rgb=None) if isinstance(each, Image) else each for each in batch]
-        self._sent.append((self._send(portable), batch))
+        self._sent.append(self._send(portable)._replace(batch=batch))
 
-    def _steps(self, leaving: int) -> Iterator[Step]:
-        while len(self._sent) > leaving:
-            file, batch = self._sent.popleft()
-            outputs, error = self._receive(file)
-            yield from zip(batch, outputs, strict=False)
-            if error:
-                raise error
+    def _oldest_steps(self) -> Iterator[Step]:
+        sent = self._sent.popleft()
+        outputs, error = self._receive(sent)
+        yield from zip(sent.batch, outputs, strict=False)
+        if error:
+            raise error
 
-    def _send(self, request: list[Measurement] | None) -> BinaryIO:
-        self._turn = (self._turn + 1) % len(self._files)
-        _write(self._files[self._turn], request)
+    def _send(self, request: list[Measurement] | None) -> _Sent:
+        number = self._free.pop()
+        size = write_batch(self._files[number], request)
         with suppress(ConnectionError):  # `_receive` says why.
-            self._pipe.send(self._turn)
-        return self._files[self._turn]
+            self._pipe.send(number)
+        return _Sent(number, size)
 
-    def _receive(self, file: BinaryIO) -> Any:
+    def _receive(self, sent: _Sent) -> Any:
         try:
             self._pipe.recv()
         except (EOFError, ConnectionError):
             code = self._close()
             cause = f"was ended by {signal.Signals(-code).name}" if code < 0 else "has stopped"
             raise CompslamError(f"the odometry's process {cause}. Check that the memory is not full.") from None
-        return _read(file)
+        self._free.append(sent.file_number)
+        return read_batch(self._files[sent.file_number])
 
     def _close(self) -> int:
         self._is_running = False
@@ -118,7 +127,7 @@ def _serve(front_end: FrontEnd, pipe: Connection, files: Sequence[BinaryIO]) -> 
     has_failed = False
     while True:
         file = files[pipe.recv()]
-        batch, error = _read(file), None
+        batch, error = read_batch(file), None
         answer: Any = []
         try:
             if batch is None:
@@ -127,15 +136,5 @@ def _serve(front_end: FrontEnd, pipe: Connection, files: Sequence[BinaryIO]) -> 
                 answer.extend(front_end.outputs(measurement) for measurement in batch)
         except Exception as raised:
             has_failed, error = True, raised if isinstance(raised, CompslamError) else RuntimeError(format_exc())
-        _write(file, (answer, error))
+        write_batch(file, (answer, error))
         pipe.send(None)
-
-
-def _write(file: BinaryIO, content: object) -> None:
-    file.seek(0)
-    pickle.dump(content, file, pickle.HIGHEST_PROTOCOL)
-
-
-def _read(file: BinaryIO) -> Any:
-    file.seek(0)
-    return pickle.load(file)
