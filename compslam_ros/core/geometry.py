@@ -4,11 +4,12 @@ The compiled functions take float64 arrays, and other kernels may call them.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from compslam_ros.core.arrays import Array
-from compslam_ros.core.jit import kernel
+from compslam_ros.core.jit import inlined, kernel
 
 
 @kernel
@@ -122,15 +123,32 @@ def transform_points(T_a_b: Array, points_b: Array) -> Array:
     return points_b @ T_a_b[:3, :3].T + T_a_b[:3, 3]
 
 
+@inlined
+def point_at(coordinates: Array, row: int) -> tuple[np.float32, np.float32, np.float32]:
+    """Of `points.ravel()`. With a stride that the compiler knows, a loop over the rows vectorises."""
+    first = np.uint64(3 * row)
+    return coordinates[first], coordinates[first + np.uint64(1)], coordinates[first + np.uint64(2)]
+
+
+@inlined
+def moved_point(T: Array, point: tuple[Any, Any, Any]) -> tuple[float, float, float]:
+    x, y, z = point
+    return (
+        T[0, 0] * x + T[0, 1] * y + T[0, 2] * z + T[0, 3],
+        T[1, 0] * x + T[1, 1] * y + T[1, 2] * z + T[1, 3],
+        T[2, 0] * x + T[2, 1] * y + T[2, 2] * z + T[2, 3],
+    )
+
+
 @kernel
 def transform_cloud(T_a_b: Array, points_b: Array) -> Array:
     """Rows of points, as float32."""
-    points_a = np.empty((len(points_b), 3), np.float32)
+    coordinates_b, coordinates_a = points_b.ravel(), np.empty(points_b.size, np.float32)
     for n in range(len(points_b)):
-        x, y, z = points_b[n, 0], points_b[n, 1], points_b[n, 2]
-        for i in range(3):
-            points_a[n, i] = T_a_b[i, 0] * x + T_a_b[i, 1] * y + T_a_b[i, 2] * z + T_a_b[i, 3]
-    return points_a
+        x, y, z = moved_point(T_a_b, point_at(coordinates_b, n))
+        first = np.uint64(3 * n)
+        coordinates_a[first], coordinates_a[first + np.uint64(1)], coordinates_a[first + np.uint64(2)] = x, y, z
+    return coordinates_a.reshape(-1, 3)
 
 
 def orthonormalized(T: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from compslam_ros.core.arrays import Array
-from compslam_ros.core.geometry import inverse
+from compslam_ros.core.geometry import inverse, moved_point, point_at
 from compslam_ros.core.jit import inlined, kernel
 from compslam_ros.core.measurements import NS_PER_S, Cloud
 
@@ -118,11 +118,9 @@ def _project(points: Array, T_lidar_base: Array, T_view_lidar: Array) -> tuple[A
         for j in range(4):
             for k in range(4):
                 T[i, j] += T_view_lidar[i, k] * T_lidar_base[k, j]
-    bins, ranges = np.empty(len(points), np.int64), np.empty(len(points))
+    bins, ranges, coordinates = np.empty(len(points), np.int64), np.empty(len(points)), points.ravel()
     for n in range(len(points)):
-        x = T[0, 0] * points[n, 0] + T[0, 1] * points[n, 1] + T[0, 2] * points[n, 2] + T[0, 3]
-        y = T[1, 0] * points[n, 0] + T[1, 1] * points[n, 1] + T[1, 2] * points[n, 2] + T[1, 3]
-        z = T[2, 0] * points[n, 0] + T[2, 1] * points[n, 1] + T[2, 2] * points[n, 2] + T[2, 3]
+        x, y, z = moved_point(T, point_at(coordinates, n))
         ranges[n] = np.sqrt(x * x + y * y + z * z) + 1e-6
         around = x / (abs(x) + abs(y) + 1e-6) + 1
         column, row = (

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compslam_ros.core.arrays import Array
+from compslam_ros.core.geometry import point_at
 from compslam_ros.core.jit import inlined, kernel
 
 LEVELS = 4
@@ -152,35 +153,51 @@ def find_corners(
 
 
 @kernel
+def _cells_of(points: Array, T: Array, resolution_m: float) -> tuple[Array, Array]:
+    """A column for each point: its cell's grid position, and its place in the cell, from 0 to 1."""
+    cells, offsets = np.empty((3, len(points)), np.int64), np.empty((3, len(points)), np.float32)
+    coordinates = points.ravel()
+    for axis in range(3):
+        a, b, c, d = T[axis, 0], T[axis, 1], T[axis, 2], T[axis, 3]
+        for n in range(len(points)):
+            x, y, z = point_at(coordinates, n)
+            place = (a * x + b * y + c * z + d) / resolution_m
+            cells[axis, n], offsets[axis, n] = np.floor(place), place - np.floor(place)
+    return cells, offsets
+
+
+@kernel
 def _insert(index: Index, points: Array, T: Array, block_count: int, node_count: int) -> tuple[int, int, int]:
     """Stops early when a table is full. Returns how many points went in, and the new counts."""
     block_keys, roots, children, moments, resolution_m = index
+    cells, offsets = _cells_of(points, T, resolution_m)
+    last_i = last_j = last_k = 1 << _KEY_BITS
+    root, resolution = np.uint32(0), np.float32(resolution_m)
     for n in range(len(points)):
         if 2 * block_count >= len(block_keys) or node_count + LEVELS > len(children):
             return n, block_count, node_count
-        x = T[0, 0] * points[n, 0] + T[0, 1] * points[n, 1] + T[0, 2] * points[n, 2] + T[0, 3]
-        y = T[1, 0] * points[n, 0] + T[1, 1] * points[n, 1] + T[1, 2] * points[n, 2] + T[1, 3]
-        z = T[2, 0] * points[n, 0] + T[2, 1] * points[n, 1] + T[2, 2] * points[n, 2] + T[2, 3]
-        i, j, k = int(np.floor(x / resolution_m)), int(np.floor(y / resolution_m)), int(np.floor(z / resolution_m))
-        key, tree = _tree_address(i, j, k)
-        slot = _probe(block_keys, key)
-        if block_keys[slot] == _FREE:
-            block_keys[slot] = key
-            block_count += 1
-        if roots[slot, tree] == 0:
-            roots[slot, tree] = node_count
-            node_count += 1
-        node = np.uint32(roots[slot, tree])
+        i, j, k = cells[0, n], cells[1, n], cells[2, n]
+        if (i ^ last_i | j ^ last_j | k ^ last_k) >> (LEVELS - 1):
+            key, tree = _tree_address(i, j, k)
+            slot = _probe(block_keys, key)
+            if block_keys[slot] == _FREE:
+                block_keys[slot] = key
+                block_count += 1
+            if roots[slot, tree] == 0:
+                roots[slot, tree] = node_count
+                node_count += 1
+            last_i, last_j, last_k, root = i, j, k, np.uint32(roots[slot, tree])
+        node = root
         for level in range(LEVELS - 1, -1, -1):
             if moments[node, 0] < _FULL_COUNT * (1 << 2 * level):
-                edge = resolution_m * (1 << level)
+                inner, half = (1 << level) - 1, np.float32((1 << level) / 2)
                 u, v, w = (
-                    x - ((i >> level) + 0.5) * edge,
-                    y - ((j >> level) + 0.5) * edge,
-                    z - ((k >> level) + 0.5) * edge,
+                    (offsets[0, n] + (np.float32(i & inner) - half)) * resolution,
+                    (offsets[1, n] + (np.float32(j & inner) - half)) * resolution,
+                    (offsets[2, n] + (np.float32(k & inner) - half)) * resolution,
                 )
-                for column, value in enumerate((1.0, u, v, w, u * u, u * v, u * w, v * v, v * w, w * w)):
-                    moments[node, column] += np.float32(value)
+                for column, value in enumerate((np.float32(1), u, v, w, u * u, u * v, u * w, v * v, v * w, w * w)):
+                    moments[node, column] += value
             if level:
                 octant = _octant(i, j, k, level - 1)
                 if children[node, octant] == 0:

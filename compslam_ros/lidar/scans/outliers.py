@@ -4,7 +4,7 @@ import numpy as np
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.jit import inlined, kernel
-from compslam_ros.lidar.scans.range_image import BINS, COLUMNS, ROWS_TO_NEXT_RING, bin_of
+from compslam_ros.lidar.scans.range_image import BINS, COLUMNS, ROWS_TO_NEXT_RING, range_image
 
 THICK_DUST_SHARE = 0.06
 """Of a scan's returns. Lone returns in clear air, from leaves or wire mesh, stay below it."""
@@ -32,15 +32,7 @@ def solid_returns(points: Array, min_range_m: float, max_range_m: float, thick_s
     its angular bin. So is a thin pole, but a pole continues in the next ring. In thick dust that happens by chance
     too; there, even the farthest return needs a second one near it, since the other rays may have hit nothing.
     """
-    ranges, bins = np.empty(len(points), np.float32), np.empty(len(points), np.uint32)
-    for n in range(len(points)):
-        x, y, z = points[n, 0], points[n, 1], points[n, 2]
-        ranges[n] = np.sqrt(x * x + y * y + z * z) + np.float32(1e-6)
-        bins[n] = bin_of(x, y, z, ranges[n])
-    nearest, farthest = np.full(BINS, np.inf, np.float32), np.zeros(BINS, np.float32)
-    for n in range(len(points)):
-        nearest[bins[n]], farthest[bins[n]] = min(nearest[bins[n]], ranges[n]), max(farthest[bins[n]], ranges[n])
-
+    ranges, bins, nearest, farthest = range_image(points)
     keep, dust = np.empty(len(points), np.bool_), 0
     at_edges, edge_count = np.empty(len(points), np.uint32), 0
     for n in range(len(points)):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from compslam_ros.core.arrays import Array
+from compslam_ros.core.geometry import point_at, transform_cloud
 from compslam_ros.core.jit import inlined, kernel
 
 COLUMNS, _ROWS = 160, 128
@@ -25,25 +26,29 @@ def bin_of(x: np.float32, y: np.float32, z: np.float32, range_m: np.float32) -> 
 
 
 @kernel
-def grazing_flags(points: Array, chosen: Array, T_lidar_base: Array) -> Array:
-    """For each chosen point: whether the range jumps between neighbouring rays, sideways or both up and down."""
-    T = T_lidar_base.astype(np.float32)
-    ranges, bins = np.empty(len(points), np.float32), np.empty(len(points), np.int32)
+def range_image(points: Array) -> tuple[Array, Array, Array, Array]:
+    """Each point's range and bin, and each bin's nearest and farthest range."""
+    ranges, bins, coordinates = np.empty(len(points), np.float32), np.empty(len(points), np.uint32), points.ravel()
+    for n in range(len(points)):
+        x, y, z = point_at(coordinates, n)
+        ranges[n] = np.sqrt(x * x + y * y + z * z) + np.float32(1e-6)
+        bins[n] = bin_of(x, y, z, ranges[n])
     nearest, farthest = np.full(BINS, np.inf, np.float32), np.zeros(BINS, np.float32)
     for n in range(len(points)):
-        x = T[0, 0] * points[n, 0] + T[0, 1] * points[n, 1] + T[0, 2] * points[n, 2] + T[0, 3]
-        y = T[1, 0] * points[n, 0] + T[1, 1] * points[n, 1] + T[1, 2] * points[n, 2] + T[1, 3]
-        z = T[2, 0] * points[n, 0] + T[2, 1] * points[n, 1] + T[2, 2] * points[n, 2] + T[2, 3]
-        ranges[n] = np.sqrt(x * x + y * y + z * z) + np.float32(1e-6)
-        cell = bins[n] = bin_of(x, y, z, ranges[n])
-        nearest[cell], farthest[cell] = min(nearest[cell], ranges[n]), max(farthest[cell], ranges[n])
+        nearest[bins[n]], farthest[bins[n]] = min(nearest[bins[n]], ranges[n]), max(farthest[bins[n]], ranges[n])
+    return ranges, bins, nearest, farthest
 
+
+@kernel
+def grazing_flags(points: Array, chosen: Array, T_lidar_base: Array) -> Array:
+    """For each chosen point: whether the range jumps between neighbouring rays, sideways or both up and down."""
+    ranges, bins, nearest, farthest = range_image(transform_cloud(T_lidar_base, points))
     flags = np.empty(len(chosen), np.bool_)
     for k, n in enumerate(chosen):
         step_m, jumps, runs_on = _STEP_M + _STEP_SHARE * ranges[n], False, False
         for direction in (-COLUMNS, COLUMNS):
             for rows in range(1, ROWS_TO_NEXT_RING + 1):
-                cell = bins[n] + rows * direction
+                cell = np.int64(bins[n]) + rows * direction
                 if 0 <= cell < BINS and farthest[cell] > 0:
                     is_close = farthest[cell] - step_m < ranges[n] < nearest[cell] + step_m
                     jumps, runs_on = jumps or not is_close, runs_on or is_close

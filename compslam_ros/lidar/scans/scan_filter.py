@@ -6,7 +6,7 @@ import numpy as np
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.events import EventLog
-from compslam_ros.core.geometry import interpolate, inverse
+from compslam_ros.core.geometry import interpolate, inverse, point_at
 from compslam_ros.core.jit import kernel
 from compslam_ros.core.measurements import Cloud, Scan
 from compslam_ros.core.settings.lidar import LidarSettings
@@ -81,9 +81,11 @@ def _pose_table(times_s: Array, poses: Array, span_s: float) -> Array:
 def _deskew(points: Array, offsets_s: Array, table: Array, span_s: float) -> Array:
     """A row for each axis, which lets `_thin` find the voxels of several points at once."""
     deskewed, slots_per_s = np.empty((3, len(points)), np.float32), np.float32((_TIME_SLOTS - 1) / span_s)
+    slots, coordinates = np.empty(len(points), np.uint32), points.ravel()
     for n in range(len(points)):
-        t = np.uint32(min(max(int(offsets_s[n] * slots_per_s + np.float32(_TIME_SLOTS - 0.5)), 0), _TIME_SLOTS - 1))
-        x, y, z = points[n, 0], points[n, 1], points[n, 2]
+        slots[n] = min(max(int(offsets_s[n] * slots_per_s + np.float32(_TIME_SLOTS - 0.5)), 0), _TIME_SLOTS - 1)
+    for n in range(len(points)):
+        t, (x, y, z) = slots[n], point_at(coordinates, n)
         for i in range(3):
             deskewed[i, n] = table[t, i, 0] * x + table[t, i, 1] * y + table[t, i, 2] * z + table[t, i, 3]
     return deskewed
