@@ -10,7 +10,7 @@ from compslam_ros.core.rig import Camera
 from compslam_ros.core.settings.vtio import VtioSettings
 from compslam_ros.vtio.camera.lens import project_all, unproject_all
 from compslam_ros.vtio.camera.patches import PATCH_PX
-from compslam_ros.vtio.camera.self_occlusion import SelfOcclusionMask
+from compslam_ros.vtio.camera.self_occlusion import MASK_LEVEL, SelfOcclusionMask
 from compslam_ros.vtio.camera.view import View, spread_out
 from compslam_ros.vtio.depth.from_lidar import DepthImage, find_depths
 from compslam_ros.vtio.depth.from_stereo import match_stereo
@@ -55,7 +55,7 @@ class CameraTracker:
         """The stamp of the scan in `depth`."""
         self._noise_px, self._innovations = settings.pixel_noise_px, InnovationStatistics()
         self._searched_ns = self._matched_ns = 0
-        self._self_occlusion = SelfOcclusionMask(self.view)
+        self._self_occlusion = SelfOcclusionMask(self.view.lens[0])
         self._detection_cells = np.zeros(settings.features, int)
         self._failures = np.zeros(_CELLS**2)
         """By cell of the image: glints and moving things are corners that fail again and again."""
@@ -78,7 +78,9 @@ class CameraTracker:
 
     def drop_self_occluded(self, filter_: Filter, stamp_ns: int) -> int:
         """Free the features that move with the camera. Returns how many of them the filter was relying on."""
-        if not self._self_occlusion.update(stamp_ns, filter_.integrated_rotation(self.index)):
+        if not self._self_occlusion.update(
+            stamp_ns, self.view.levels[MASK_LEVEL], filter_.integrated_rotation(self.index)
+        ):
             return 0
         slots = filter_.slots_of(self.index)
         pixels = np.nan_to_num(project_all(self.view.lens, filter_.points[slots])).clip(0, 1e4)

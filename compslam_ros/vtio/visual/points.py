@@ -45,6 +45,13 @@ class Points(NamedTuple):
     P: Array
     """(n, 3, 3)."""
 
+    @classmethod
+    def none(cls) -> "Points":
+        return cls(np.empty((0, 3)), np.empty((0, 3, 3)))
+
+    def joined(self, other: "Points") -> "Points":
+        return Points(np.concatenate((self.mean, other.mean)), np.concatenate((self.P, other.P)))
+
     def take(self, chosen: Array) -> "Points":
         return Points(self.mean[chosen], self.P[chosen])
 
@@ -67,6 +74,8 @@ class Step(NamedTuple):
     offset: float
     """What all measured inverse depths lack."""
     offset_variance: float
+    extra_variance: float
+    """Of a track on the image plane, as the residuals showed it."""
 
 
 @kernel
@@ -101,8 +110,13 @@ def estimate_step(
     """
     if np.count_nonzero(is_trusted) < LEAST_POINTS:
         return None
-    squared_flow = _median(np.square(measured.mean - points.mean)[is_trusted, :2].sum(axis=1))
+    squared_flows = np.square(measured.mean - points.mean)[:, :2].sum(axis=1)
+    squared_flow = _median(squared_flows[is_trusted])
     bounds = _LEAST_FLOW_ERROR**2 * squared_flow, _MOST_FLOW_ERROR**2 * squared_flow
+    # What keeps its place in the picture may be the robot's body. An orbit about that would nearly fit the scene too.
+    has_moved = is_trusted & (squared_flows > bounds[1])
+    if np.count_nonzero(has_moved) >= max(LEAST_POINTS, _LEAST_SHARE * np.count_nonzero(is_trusted)):
+        is_trusted = has_moved
     step = None if T_guess is None else _adjusted(points, measured, is_trusted, T_guess, bounds, offset_variance)
     if step is not None and step.is_inlier[is_trusted].mean() >= _CLEAR_SHARE:
         return step
@@ -136,7 +150,13 @@ def _adjusted(
     is_guess = ~(measured.has_depth | points.has_depth)
     P[is_guess] = measured.P[is_guess]
     mean[is_guess, 2] = mean[is_guess, 2].clip(0, mean[~is_guess, 2].max())
-    return Step(T, covariance[:6, :6], is_inlier, Points(mean, P), offset, covariance[6, 6])
+    return Step(T, covariance[:6, :6], is_inlier, Points(mean, P), offset, covariance[6, 6], extra)
+
+
+def agree_with(step: Step, points: Points, measured: Points) -> Array:
+    """Which of some other points would be its inliers."""
+    nobody = np.zeros(len(points.mean), bool)
+    return _linearized(*points, *measured, nobody, step.T_new_old, step.offset, step.extra_variance)[1] < _GATE
 
 
 def _median(values: Array) -> float:

@@ -6,7 +6,7 @@ from support.room import AHEAD, wallpaper
 
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.settings.vtio import VtioSettings
-from compslam_ros.vtio.camera.self_occlusion import SelfOcclusionMask
+from compslam_ros.vtio.camera.self_occlusion import MASK_LEVEL, SelfOcclusionMask
 from compslam_ros.vtio.camera.stripes import Stripes
 from compslam_ros.vtio.camera.view import View
 
@@ -75,11 +75,11 @@ def test_stripes_are_learnt_and_learnt_again_after_a_shutter():
 @pytest.mark.parametrize(("turn_rad", "slack_rad", "is_masked"), [(0.1, 0, True), (0, 0, False), (0.1, 0.1, False)])
 def test_what_stays_put_is_masked_only_if_the_camera_has_surely_turned(turn_rad, slack_rad, is_masked):
     view = View(CAMERA, VtioSettings())
-    attached = SelfOcclusionMask(view)
+    attached = SelfOcclusionMask(view.lens[0])
     for step in range(3):
         frame = np.r_[scene(round(step * turn_rad * CAMERA.fx))[:160], scene()[160:]]
         view.load((120 + 30 * frame).clip(0, 255).astype(np.uint8))
-        attached.update(step * 2 * 10**9, step * np.array([0, turn_rad, slack_rad]))
+        attached.update(step * 2 * 10**9, view.levels[MASK_LEVEL], step * np.array([0, turn_rad, slack_rad]))
     x = np.arange(20, 300, 10)
     assert np.mean(attached.static_counts(np.c_[x, np.full_like(x, 70)]) > 0) < 0.2
     assert (attached.static_counts(np.c_[x, np.full_like(x, 210)]) == 2 * is_masked).all()
