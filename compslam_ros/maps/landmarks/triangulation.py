@@ -17,8 +17,10 @@ MOUNT_SIGMAS = np.array([0.02, 0.02, 0.02, 0.02])
 """What a careful calibration still misses: the sensor's turn on its mount in rad, and its stamps' offset in s."""
 _READOUT_SIGMA_S = 0.02
 """Of a rolling shutter, for rows that are one focal length apart."""
-_OFFSET_SIGMAS, _SCALE_SIGMA = 3.0, 0.1
-"""What all ranges share: an offset of the disparity, in units of its noise; and the odometry's error of scale."""
+_OFFSET_SIGMAS, _LAG_SIGMA_S, _SCALE_SIGMA = 3.0, 0.05, 0.1
+"""What all ranges share: an offset of the disparity, in units of its noise, and as much again from the convergence of
+the two views; their offset in time; and the odometry's error of scale."""
+_READOUT, _SCALE, _DISPARITY, _CALIBRATION_SIZE = 4, 5, slice(6, 9), 9
 _OUTLIER_SIGMAS = 6.0
 """Wide, because the odometry's own error shows in the residuals too."""
 _WORST_UNCERTAINTY = 0.1
@@ -46,8 +48,8 @@ class Landmarks:
         self.tracks, self.landmark_of = np.unique(np.concatenate([v.tracks for v in views]), return_inverse=True)
         count = len(self.rays)
         self._summing = csc_array((np.ones(count), self.landmark_of, np.arange(count + 1)), (len(self.tracks), count))
-        self._calibration = np.zeros(7)
-        """The mount, the readout time, the offset of inverse depths, and the odometry's scale."""
+        self._calibration = np.zeros(_CALIBRATION_SIZE)
+        """The mount, the readout time, the odometry's scale, and three terms of the inverse depths' error."""
         is_camera = np.array([view.is_camera for view in views])[self.view_of]
         self._rows = is_camera * self.rays[:, 1] / np.maximum(self.rays[:, 2], 0.1)
         self._base_poses_at = base_poses_at
@@ -95,7 +97,8 @@ class Landmarks:
         distances_m, weights = np.where(self.ranges_m > 0, self.ranges_m, 5.0), np.ones(len(self.rays))
         for number in range(_ROUNDS):
             # The odometry's scale only keeps its error out of the offset. The landmarks take that of the ranges.
-            has_range, ranges_m = self.ranges_m > 0, self.ranges_m * (1 + self._calibration[6] * (number < _ROUNDS - 1))
+            scale = 1 + self._calibration[_SCALE] * (number < _ROUNDS - 1)
+            has_range, ranges_m = self.ranges_m > 0, self.ranges_m * scale
             R, origins = self.poses[self.view_of, :3, :3], self.poses[self.view_of, :3, 3]
             rays = measured = np.einsum("nij,nj->ni", R, self.rays)
             seen = origins + rays * ranges_m[:, None]
@@ -137,23 +140,25 @@ class Landmarks:
     ) -> None:
         """One Gauss-Newton step, with the landmarks eliminated by the Schur complement."""
         arms, twists = rays * distances_m[:, None], self.twists[self.view_of]
-        J = np.empty((len(rays), 3, 7))
+        flow = np.cross(twists[:, :3], self._given_rays) + twists[:, 3:] / distances_m[:, None]
+        terms, size = _disparity_terms(self._given_rays, flow), _CALIBRATION_SIZE
+        J = np.empty((len(rays), 3, size))
         J[:, :, :3] = np.cross(arms[:, :, None], R, axis=1)
         J[:, :, 3] = np.einsum("nij,nj->ni", J[:, :, :3], twists[:, :3]) - np.einsum("nij,nj->ni", R, twists[:, 3:])
-        J[:, :, 4] = J[:, :, 3] * self._rows[:, None]
-        J[:, :, 6] = -arms * (self.ranges_m > 0)[:, None]
-        J[:, :, 5] = -J[:, :, 6] * (distances_m * self.rays[:, 2])[:, None]
-        offset_sigma = _OFFSET_SIGMAS * self._noise[2].max() + 1e-9
-        sigmas = np.r_[MOUNT_SIGMAS, _READOUT_SIGMA_S, offset_sigma, _SCALE_SIGMA]
+        J[:, :, _READOUT] = J[:, :, 3] * self._rows[:, None]
+        J[:, :, _SCALE] = -arms * (self.ranges_m > 0)[:, None]
+        J[:, :, _DISPARITY] = -J[:, :, _SCALE, None] * (terms * (distances_m * self.rays[:, 2])[:, None])[:, None]
+        sigma_rad, _, inverse_depth_sigma = self._noise.max(axis=1) + 1e-9
+        of_disparity = inverse_depth_sigma * np.array([_OFFSET_SIGMAS, _OFFSET_SIGMAS, _LAG_SIGMA_S / sigma_rad])
+        sigmas = np.r_[MOUNT_SIGMAS, _READOUT_SIGMA_S, _SCALE_SIGMA, of_disparity]
         weighted = information @ J
         coupling = self.sums(weighted)
-        H = J.reshape(-1, 7).T @ weighted.reshape(-1, 7) + np.diag(sigmas**-2)
-        H -= coupling.reshape(-1, 7).T @ (covariances @ coupling).reshape(-1, 7)
-        gradient = errors.ravel() @ weighted.reshape(-1, 7) + self._calibration / sigmas**2
+        H = J.reshape(-1, size).T @ weighted.reshape(-1, size) + np.diag(sigmas**-2)
+        H -= coupling.reshape(-1, size).T @ (covariances @ coupling).reshape(-1, size)
+        gradient = errors.ravel() @ weighted.reshape(-1, size) + self._calibration / sigmas**2
         self._calibration = np.clip(self._calibration - np.linalg.solve(H, gradient), -3 * sigmas, 3 * sigmas)
         self.poses = self._sensor_poses(0)
-        later_s, offset = self._calibration[4] * self._rows, self._calibration[5]
-        flow = np.cross(twists[:, :3], self._given_rays) + twists[:, 3:] / distances_m[:, None]
+        later_s, offset = self._calibration[_READOUT] * self._rows, terms @ self._calibration[_DISPARITY]
         self.rays = self._given_rays + later_s[:, None] * flow
         self.rays /= np.linalg.norm(self.rays, axis=1, keepdims=True)
         # A disparity that is mostly offset gives no range.
@@ -171,3 +176,10 @@ class Landmarks:
         has_moved = self.sums(np.sum((self.rays - mean_rays[self.landmark_of]) ** 2, axis=1) / self._noise[0] ** 2)
         self.is_good = (self.counts >= np.maximum(2, 0.6 * totals)) & (self.uncertainties < _WORST_UNCERTAINTY)
         self.is_good &= has_moved > _OUTLIER_SIGMAS**2 / 4 * totals
+
+
+def _disparity_terms(rays: Array, flow: Array) -> Array:
+    """(n, 3): how a disparity along x changes by an offset, by convergence, and by a lag, given the rays' flow."""
+    z = np.maximum(rays[:, 2], 0.1)
+    x = rays[:, 0] / z
+    return np.column_stack((np.ones(len(x)), 1 + x**2, (flow[:, 0] - x * flow[:, 2]) / z))

@@ -119,9 +119,10 @@ class CameraTracker:
         if not len(slots):
             return
         T_other_camera = inverse(other.camera.T_base_camera) @ self.view.camera.T_base_camera
-        # A pair is calibrated together: its lenses share their errors, and only one common angle is left to estimate.
-        lens = filter_.mounts[self.index].refined(other.lens)
-        found = match_stereo(filter_.features, slots, filter_.points, other.pyramid, lens, T_other_camera)
+        # A pair is calibrated together: its lenses share their errors, and only small differences are left.
+        mount = filter_.mounts[self.index]
+        lens = mount.refined(other.lens)
+        found = match_stereo(filter_.features, slots, filter_.points, other.pyramid, lens, T_other_camera, mount.twist)
         filter_.take_disparities(self.index, slots, found)
 
     def replenish(self, filter_: Filter, quota: int, stamp_ns: int, depth: DepthImage | None, age_s: float) -> None:

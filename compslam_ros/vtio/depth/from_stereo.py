@@ -9,6 +9,7 @@ from compslam_ros.core.arrays import Array
 from compslam_ros.core.jit import kernel
 from compslam_ros.vtio.camera.lens import bearing_of, project, ray_of
 from compslam_ros.vtio.camera.patches import PATCH_PX, compare, plane_warp
+from compslam_ros.vtio.camera.shutter import bearing_rate
 from compslam_ros.vtio.filter.features import Features
 from compslam_ros.vtio.filter.mount import STEREO_ERRORS
 from compslam_ros.vtio.filter.photometric_update import align
@@ -32,14 +33,16 @@ _SLOPE_SIGMA = 1.0
 
 @kernel
 def match_stereo(
-    features: Features, slots: Array, points: Array, pyramid: Array, lens: Array, T_other_camera: Array
+    features: Features, slots: Array, points: Array, pyramid: Array, lens: Array, T_other_camera: Array, twist: Array
 ) -> Array:
     """For each slot: inverse depth, its variance, and its derivatives by the `STEREO` errors. NaN without a match.
 
-    `pyramid` and `lens` are the other camera's.
+    `pyramid` and `lens` are the other camera's. `twist` is the pair's turn rate and velocity.
     """
     found, warp, prior = np.full((len(slots), 2 + STEREO_ERRORS), np.nan), np.empty((6, 2)), np.zeros((3, 2))
     prior[1, 0] = prior[2, 1] = _EPIPOLAR_NOISE_PX**2
+    converging, baseline_m = np.zeros(6), np.hypot(T_other_camera[0, 3], T_other_camera[1, 3]) + 1e-9
+    converging[0], converging[1] = T_other_camera[1, 3] / baseline_m, -T_other_camera[0, 3] / baseline_m
     for k, slot in enumerate(slots):
         a, b, rho = points[slot, 0], points[slot, 1], points[slot, 2]
         if not features.has_depth[slot]:
@@ -58,6 +61,10 @@ def match_stereo(
             along, across = (a * du + b * dv) / np.sqrt(square), (a * dv - b * du) / np.sqrt(square)
             found[k, 2], found[k, 3], found[k, 4] = rho_by_angle, rho_by_angle * along, rho_by_angle * across
             found[k, 5] = rho * along
+            _, _, ua, ub, va, vb = project(lens, a, b)
+            for column, motion in ((6, converging), (7, twist)):
+                da, db = bearing_rate(motion, a, b, rho)
+                found[k, column] = ((ua * da + ub * db) * du + (va * da + vb * db) * dv) / square
     return found
 
 

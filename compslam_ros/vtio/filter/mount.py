@@ -12,16 +12,16 @@ ROTATION, LEVER_ARM, DELAY = 0, 3, 6
 POSE_ERRORS = 7
 SCAN_ROTATION, SCAN_SHIFT, SCAN_LAG = 7, 10, 13
 """Of scans or depth images against the camera."""
-STEREO, STEREO_ERRORS = 14, 4
-"""Of a pair's other camera, as they show in the disparity: convergence, focal length, roll, the baseline's tilt."""
-READOUT, FOCAL, CENTRE = 18, 19, 20
+STEREO, STEREO_ERRORS, STEREO_LAG = 14, 6, 19
+"""Of a pair's other camera: principal point, focal length, roll, the baseline's tilt, convergence and time offset."""
+READOUT, FOCAL, CENTRE = 20, 21, 22
 """Of the image: a rolling shutter's readout time, and focal length and principal point as shares of the former."""
 MOUNT_SIGMAS = np.r_[
-    [0.012] * 3, [0.015] * 3, 0.01, [0.012] * 3, [0.015] * 3, 0.01, 0.001, 0.001, 0.001, 0.01, 0.01, [0.004] * 3
+    ([0.012] * 3 + [0.015] * 3 + [0.01]) * 2, [0.001, 0.001, 0.001, 0.01, 0.002, 0.01], 0.01, [0.004] * 3
 ]
 """In rad, m and s: a mount from a drawing, 1 degree and 2 cm off; driver stamps; a lens calibrated once, to a pixel."""
 MOUNT_SIZE = len(MOUNT_SIGMAS)
-TIMES = [DELAY, SCAN_LAG, READOUT]
+TIMES = [DELAY, SCAN_LAG, STEREO_LAG, READOUT]
 _SHORT_DELAY_S, _LONGEST_WAIT_S = 0.004, 0.15
 """Under one IMU period, extrapolation is exact enough; beyond the second value, the stamps are simply wrong."""
 

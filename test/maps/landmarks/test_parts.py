@@ -101,7 +101,8 @@ def test_a_damaged_layer_is_refused(damage):
         View.from_layer(layer | damage)
 
 
-def test_triangulation_takes_out_a_rolling_shutter_and_an_offset_of_the_disparity():
+@pytest.mark.parametrize(("offset", "convergence"), [(0.015, 0), (0, 0.015)])
+def test_triangulation_takes_out_a_rolling_shutter_and_an_error_of_the_disparity(offset, convergence):
     def pose_at(time_s):
         return pose_matrix((0.8 * time_s, 0, 0), (0, 6 * np.sin(5 * time_s), 12 * np.sin(4 * time_s)))
 
@@ -112,7 +113,7 @@ def test_triangulation_takes_out_a_rolling_shutter_and_an_offset_of_the_disparit
     for time_s in np.arange(0, 2, 0.25):
         _, y, z = np.transpose([seen(point, time_s) for point in points])
         local = np.array([seen(point, time_s + 0.03 * row) for point, row in zip(points, y / z, strict=True)])
-        local /= 1 + 0.015 * local[:, 2:]
+        local /= 1 + (offset + convergence * (1 + (local[:, :1] / local[:, 2:]) ** 2)) * local[:, 2:]
         views.append(view_of(local, room.stamp(time_s), ranged=True, range_noise=(0.002, 0.003)))
     landmarks = Landmarks(views, lambda stamps_ns: np.array([pose_at((t - EPOCH_NS) / 1e9) for t in stamps_ns]))
     last, true = landmarks.corrected_view(7), np.array([seen(point, 1.75) for point in points])

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.room import AHEAD, BESIDE, HALF_SIZE_M, THERMAL, Run, Walk, during, repainted, seconds, wallpaper
+from support.room import AHEAD, BESIDE, HALF_SIZE_M, THERMAL, Run, Walk, during, placed, repainted, seconds, wallpaper
 
 from compslam_ros.core.errors import CompslamError
 from compslam_ros.core.measurements import DepthMap, Image
@@ -13,6 +13,7 @@ from compslam_ros.vtio import Vtio, can_run
 from compslam_ros.vtio.camera.lens import rays_of
 from compslam_ros.vtio.depth.sources import stereo_pairs
 from compslam_ros.vtio.filter.iekf import Filter
+from compslam_ros.vtio.filter.mount import STEREO, STEREO_ERRORS
 
 BOTH = Walk(seed=2, duration_s=4, cameras=(AHEAD, BESIDE), has_lidar=False, has_depth=True)
 MODES = {"stereo": replace(BOTH, has_depth=False), "RGB-D": replace(BOTH, cameras=(AHEAD,))}
@@ -94,6 +95,20 @@ def test_something_that_drives_across_the_view_is_ignored_or_owned_up_to(recorde
     run = Run(replace(MODES["RGB-D"], has_imu=has_imu), during(recorded, Image | DepthMap, 1.5, 9, covered))
     assert run.vouched_error_m() < 0.1
     assert run.error_m(0) < 3 * run.estimates[-1].covariance[:3, :3].trace() ** 0.5
+
+
+@pytest.mark.parametrize(("turn_deg", "lag_s"), [(0.3, 0), (-0.3, 0), (0, 0.02), (0, -0.02)])
+def test_a_pair_s_convergence_and_time_offset_are_found(turn_deg, lag_s):
+    walk = replace(MODES["stereo"], duration_s=5)
+    turned = replace(BESIDE, T_base_camera=BESIDE.T_base_camera @ placed([0, 0, 0], [0, turn_deg, 0]))
+    later = replace(walk, cameras=(turned,))
+    later.poses = lambda times_s: walk.poses(times_s + lag_s)
+    own = replace(walk, cameras=(AHEAD,)).measurements()
+    run = Run(walk, sorted(own + [m for m in later.measurements() if isinstance(m, Image)], key=seconds))
+    offset, *_, convergence, lag = run.filter.mounts[0].offsets[STEREO : STEREO + STEREO_ERRORS]
+    assert np.degrees(convergence + offset) == pytest.approx(turn_deg, abs=0.06)
+    assert lag == pytest.approx(lag_s, abs=0.003)
+    assert run.error_m(0) < 0.12
 
 
 def test_cameras_that_look_different_ways_are_no_pair():
