@@ -8,6 +8,8 @@ from compslam_ros.core.measurements import Cloud, Measurement, PoseEstimate
 
 Layer = dict[str, Array]
 """Named arrays of finite numbers, of any shape. An array keeps its type from one keyframe to the next."""
+KEYPOINTS_PREFIX = "keypoints/"
+"""Begins the name of each layer that holds a view of keypoints."""
 LIDAR_LAYER = "lidar"
 """Holds `points`: (n, 3) float32 in the base frame, and perhaps their `intensities`."""
 

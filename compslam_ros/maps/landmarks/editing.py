@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from compslam_ros.core.arrays import Array
+from compslam_ros.core.keyframe import KEYPOINTS_PREFIX
 from compslam_ros.maps.landmarks.store import LocalMap, all_local_maps, local_maps
 from compslam_ros.maps.landmarks.triangulation import Landmarks
-from compslam_ros.maps.landmarks.view import LAYER_PREFIX, kind_of
+from compslam_ros.maps.landmarks.view import kind_of
 from compslam_ros.maps.storage.store import Map
 
 
@@ -57,7 +58,7 @@ def _covering(landmarks: Landmarks, count: int) -> Array:
 def _keep(map_: Map, choose: Callable[[Landmarks], Array]) -> None:
     """`choose` flags the keypoints that stay."""
     for submap in map_.submap_ids():
-        if any(name.startswith(LAYER_PREFIX) for name in map_.outline(submap).layers):
+        if any(name.startswith(KEYPOINTS_PREFIX) for name in map_.outline(submap).layers):
             keyframes = {keyframe.stamp_ns: keyframe for keyframe in map_.keyframes(submap)}
             for local in local_maps(map_, submap):
                 for stamp_ns, layer in _thinned_layers(local, choose(local.landmarks)).items():

@@ -1,10 +1,9 @@
 """What `maps.extensions` calls. A robot or a map without keypoints imports no more than this."""
 
-from compslam_ros.core.keyframe import LayerSource
+from compslam_ros.core.keyframe import KEYPOINTS_PREFIX, LayerSource
 from compslam_ros.core.rig import Rig
 from compslam_ros.core.settings import Settings
 from compslam_ros.core.settings.maps import MapsSettings
-from compslam_ros.maps.landmarks.view import LAYER_PREFIX
 from compslam_ros.maps.loops.detection import LoopDetector
 from compslam_ros.maps.optimization.constraints import Relative
 from compslam_ros.maps.optimization.refinement import FactorSource
@@ -12,7 +11,7 @@ from compslam_ros.maps.storage.store import Map, SubmapId
 
 
 def has_keypoints(map_: Map, mission: str) -> bool:
-    return any(name.startswith(LAYER_PREFIX) for each in map_.missions[mission].submaps for name in each.layers)
+    return any(name.startswith(KEYPOINTS_PREFIX) for each in map_.missions[mission].submaps for name in each.layers)
 
 
 def camera_keypoints(settings: Settings, rig: Rig) -> LayerSource | None:
@@ -50,7 +49,7 @@ class LandmarkLoops:
         self._detector: LoopDetector | None = None
 
     def detect(self, submap: SubmapId) -> list[Relative]:
-        if not any(name.startswith(LAYER_PREFIX) for name in self._map.outline(submap).layers):
+        if not any(name.startswith(KEYPOINTS_PREFIX) for name in self._map.outline(submap).layers):
             return []
         from compslam_ros.maps.landmarks.recognition.detector import LandmarkLoopDetector
 

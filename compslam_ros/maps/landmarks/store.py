@@ -8,9 +8,9 @@ import numpy as np
 
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.geometry import inverse
-from compslam_ros.core.keyframe import Keyframe
+from compslam_ros.core.keyframe import KEYPOINTS_PREFIX, Keyframe
 from compslam_ros.maps.landmarks.triangulation import Landmarks
-from compslam_ros.maps.landmarks.view import LAYER_PREFIX, View, kind_of
+from compslam_ros.maps.landmarks.view import View, kind_of
 from compslam_ros.maps.optimization.constraints import Moment
 from compslam_ros.maps.storage.archive import refusing_damage, require
 from compslam_ros.maps.storage.mission import Outline
@@ -71,7 +71,7 @@ def local_maps(map_: Map, submap: SubmapId) -> list[LocalMap]:
     """They are kept as long as the map is, unless the submap is replaced."""
     loaded, outline = _LOADED.setdefault(map_, {}), map_.outline(submap)
     if submap not in loaded or loaded[submap][0] is not outline:
-        names = sorted(name for name in outline.layers if name.startswith(LAYER_PREFIX))
+        names = sorted(name for name in outline.layers if name.startswith(KEYPOINTS_PREFIX))
         keyframes = map_.keyframes(submap) if names else []
         built = [_local_map(map_, submap, name, keyframes) for name in names]
         loaded[submap] = outline, [each for each in built if each]

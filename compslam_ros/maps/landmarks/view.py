@@ -6,16 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from compslam_ros.core.arrays import Array
-from compslam_ros.core.keyframe import Layer
+from compslam_ros.core.keyframe import KEYPOINTS_PREFIX, Layer
 from compslam_ros.maps.poses import is_pose
 from compslam_ros.maps.storage.archive import require
-
-LAYER_PREFIX = "keypoints/"
 
 
 def layer_name(kind: str, sensor: str) -> str:
     """Only keypoints of one kind are matched with each other, whichever sensors saw them."""
-    return f"{LAYER_PREFIX}{plain_name(kind)}/{plain_name(sensor)}"
+    return f"{KEYPOINTS_PREFIX}{plain_name(kind)}/{plain_name(sensor)}"
 
 
 def plain_name(name: str) -> str:

@@ -6,14 +6,18 @@ from functools import cached_property
 import numpy as np
 
 from compslam_ros.core.arrays import Array
+from compslam_ros.core.keyframe import KEYPOINTS_PREFIX
 from compslam_ros.core.trajectory import Trajectory
-from compslam_ros.maps.poses import blend, inverses
+from compslam_ros.maps.poses import blend, inverses, tangents
+from compslam_ros.maps.storage.layers import IMU
 from compslam_ros.maps.storage.submap import StepQuality, Submap
 
 # Odometry's variance grows with the way travelled. A weakly observed step has five times the standard deviation.
 _WEAK_STRETCH = 25.0
 # In the loop search it counts less. With more room, a smooth bore could be folded back onto its own start.
 _WEAK_LEEWAY = 3.0
+# Cameras with no gyro beside them drift as much in a radian of turn as over this way, by blur and a rough lens model.
+_CAMERA_M_PER_RAD = 25.0
 _BREAK_M = 1e4  # A break in the odometry counts as more than any mission's length.
 
 
@@ -35,6 +39,11 @@ class Outline:
         return cls(
             odometry, submap.qualities, keyframes, sum(map(len, submap.clouds)), frozenset().union(*submap.layers)
         )
+
+    @property
+    def is_by_cameras_alone(self) -> bool:
+        has_keypoints = any(name.startswith(KEYPOINTS_PREFIX) for name in self.layers)
+        return has_keypoints and not self.points and IMU not in self.layers
 
     @property
     def anchor_ns(self) -> int:
@@ -104,7 +113,7 @@ class Mission:
         return blend(self.odometry.poses[before], self.odometry.poses[after], fractions)
 
     def weighted_path_m(self, stamps_ns: Array) -> Array:
-        """The way travelled since the start, with weakly observed steps counted longer: the measure of drift."""
+        """The way travelled since the start, with weakly observed steps and a camera's turns: the measure of drift."""
         before, after, fractions = _brackets(self.odometry.stamps_ns, stamps_ns)
         return self._weighted_path_m[before] * (1 - fractions) + self._weighted_path_m[after] * fractions
 
@@ -135,7 +144,11 @@ class Mission:
 
     @cached_property
     def _weighted_path_m(self) -> Array:
-        return self._ways_m(_WEAK_STRETCH)
+        is_visual = np.concatenate([np.full(len(each.odometry), each.is_by_cameras_alone) for each in self.submaps])[1:]
+        turns_rad, poses = np.zeros(len(is_visual)), self.odometry.poses
+        steps = inverses(poses[:-1][is_visual]) @ poses[1:][is_visual]
+        turns_rad[is_visual] = np.linalg.norm(tangents(steps)[:, :3], axis=1)
+        return self._ways_m(_WEAK_STRETCH) + _CAMERA_M_PER_RAD * np.r_[0, np.cumsum(turns_rad)]
 
     def _ways_m(self, weak_stretch: float) -> Array:
         qualities = np.concatenate([submap.qualities for submap in self.submaps])[1:]

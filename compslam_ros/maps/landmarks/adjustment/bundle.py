@@ -19,8 +19,9 @@ _OUTLIER_MEDIANS, _LEAST_OUTLIER_SIGMAS = 3.0, 2.0
 """Of a sensor's errors after the first round, which blur and a rough lens model make larger than the stated noise."""
 _LENS_SIGMAS = np.array([0.005, 0.005, HELD, 0.005, 0.005])
 """Of fx, fy, skew, cx and cy, as shares of the focal length: what a careful calibration still misses."""
-_CAMERA_ODOMETRY_WEIGHT, _LIDAR_ODOMETRY_WEIGHT = 0.01, 25.0
-"""The first came from the same images, and only bridges gaps. The second is better than the pose graph assumes."""
+_INERTIAL_ODOMETRY_WEIGHT, _LIDAR_ODOMETRY_WEIGHT = 0.01, 25.0
+"""The first came from the same IMU, and only bridges gaps. The second is better than the pose graph assumes.
+Odometry from cameras alone keeps its weight: it has other tracks, and all the images between the keyframes."""
 _RELATIVE_TOLERANCE = 0.03
 """Smaller steps only reweight outliers, and no longer move the poses."""
 _LANDMARK = gtsam.symbol("l", 0)
@@ -50,7 +51,8 @@ class BundleAdjustment:
         problem.relative_tolerance, problem.is_undamped = _RELATIVE_TOLERANCE, True
         for name, mission in self._missions.items():
             mission.add(self._variables, problem)
-            problem.odometry_weights[name] = _CAMERA_ODOMETRY_WEIGHT
+            if mission.imu.T_base_imu is not None:
+                problem.odometry_weights[name] = _INERTIAL_ODOMETRY_WEIGHT
         problem.odometry_weights |= dict.fromkeys(self._lidar_missions, _LIDAR_ODOMETRY_WEIGHT)
         held = gtsam.noiseModel.Isotropic.Sigma(6, HELD)
         for moment, key in problem.keys.items():

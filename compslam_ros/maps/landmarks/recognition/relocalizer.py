@@ -7,7 +7,7 @@ import numpy as np
 from compslam_ros.core.arrays import Array
 from compslam_ros.core.events import EventLog
 from compslam_ros.core.geometry import inverse
-from compslam_ros.core.keyframe import Keyframe
+from compslam_ros.core.keyframe import KEYPOINTS_PREFIX, Keyframe
 from compslam_ros.core.measurements import NS_PER_S, Cloud, PoseEstimate
 from compslam_ros.core.rig import Rig
 from compslam_ros.core.settings import Settings
@@ -15,7 +15,7 @@ from compslam_ros.core.trajectory import Trajectory
 from compslam_ros.maps.keyframes import KeyframeAssembler
 from compslam_ros.maps.landmarks.recognition.places import OTHER_PLACE_M, PlaceIndex, agree
 from compslam_ros.maps.landmarks.store import all_local_maps, descriptor_type
-from compslam_ros.maps.landmarks.view import LAYER_PREFIX, View
+from compslam_ros.maps.landmarks.view import View
 from compslam_ros.maps.poses import separation
 from compslam_ros.maps.storage.store import Map
 
@@ -48,7 +48,7 @@ class LandmarkRelocalizer:
             return []
         self._tried_ns = now_ns
         for name, layer in self.assembler.fill(Keyframe(now_ns, estimate.T_world_base)).layers.items():
-            if name.startswith(LAYER_PREFIX):
+            if name.startswith(KEYPOINTS_PREFIX):
                 self._try(name, View.from_layer(layer))
         places: list[tuple[Array, Array]] = []
         for _, _, poses in sorted(self._fixes, key=lambda fix: -fix[1]):
