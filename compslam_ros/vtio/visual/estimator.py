@@ -16,7 +16,7 @@ from compslam_ros.vtio.depth.sources import stereo_pairs
 from compslam_ros.vtio.outcome import Outcome, transported
 from compslam_ros.vtio.visual.body import Body
 from compslam_ros.vtio.visual.corners import POINTS, new_corners
-from compslam_ros.vtio.visual.frames import Frame, Pairing, follow, is_inside, predicted_pixels
+from compslam_ros.vtio.visual.frames import Frame, Pairing, follow, is_inside, look_alike, predicted_pixels
 from compslam_ros.vtio.visual.moving import MovingTracks, Tracks
 from compslam_ros.vtio.visual.points import LEAST_POINTS, Points, Step, estimate_step, moved
 from compslam_ros.vtio.visual.recovery import matched_step
@@ -186,6 +186,9 @@ class VisualEstimator:
         voters = is_trusted if is_enough else np.ones_like(is_trusted)
         step = estimate_step(points, measured, voters, T_guess, self._offset_variance)
         if step is None:
+            return None
+        inliers = rows[step.is_inlier]
+        if not look_alike(last.grey, frame.grey, self._pixels[inliers], pixels[inliers]):
             return None
         # Points that were found but disagree are no sign of a poor guess, as long as they are new.
         expected = np.count_nonzero(is_inside(frame.grey, guesses)) - np.count_nonzero(~step.is_inlier & ~voters)

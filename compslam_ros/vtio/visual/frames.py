@@ -33,6 +33,9 @@ _CRITERIA = cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.03
 """Iterations, and a step in pixels far below the noise."""
 _ROUND_TRIP_PX = 1.0
 """A track must return this near to where it came from."""
+_PATCH_OFFSETS = np.indices((17, 17), np.float32).reshape(2, -1) - 8
+_SAMPLED_TRACKS, _LEAST_CORRELATION = 20, 0.65
+"""The typical track correlates to under 0.6 in noise, even if smoothed, and to over 0.75 in a blurred real image."""
 _LIGHTING_PX = 31
 """Brightness that varies over more than this is lighting, and is removed."""
 _CONTRAST = 30.0
@@ -142,6 +145,22 @@ def follow(before: Array, after: Array, pixels: Array, guesses: Array, levels: i
         is_sound = (np.hypot(*(back - pixels[chosen]).T) < _ROUND_TRIP_PX) & is_inside(image, there)
         found[chosen[is_sound]] = there[is_sound]
     return found
+
+
+def look_alike(before: Array, after: Array, pixels: Array, found: Array) -> bool:
+    """Whether a sample of tracks correlates. In a dark image's noise they stay near any guess, and so confirm it."""
+    sample = slice(None, None, len(pixels) // _SAMPLED_TRACKS + 1)
+    first, second = _patches(before, pixels[sample]), _patches(after, found[sample])
+    norms = np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)
+    correlates = np.sum(first * second, axis=1) > _LEAST_CORRELATION * norms
+    return 2 * int(np.count_nonzero(correlates)) > len(correlates)
+
+
+def _patches(image: Array, pixels: Array) -> Array:
+    """A row for each, without its mean."""
+    u, v = pixels.astype(np.float32).T[:, :, None] + _PATCH_OFFSETS[:, None]
+    patches = cv2.remap(image, u, v, cv2.INTER_LINEAR).astype(np.float32)
+    return patches - patches.mean(axis=1, keepdims=True)
 
 
 def _lucas_kanade(before: Array, after: Array, pixels: Array, guesses: Array, levels: int) -> Array:

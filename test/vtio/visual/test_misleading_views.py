@@ -1,10 +1,11 @@
-"""Without an IMU: things that move in the view, and pictures that freeze."""
+"""Without an IMU: things that move in the view, noise, and pictures that freeze."""
 
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import pytest
-from support.room import AHEAD, Run, Walk, during, seconds, wallpaper
+from support.room import AHEAD, Run, Walk, during, repainted, seconds, wallpaper
 
 from compslam_ros.core.measurements import DepthMap, Image
 from compslam_ros.vtio.visual.corners import POINTS, new_corners
@@ -65,6 +66,15 @@ def test_corners_of_high_contrast_do_not_crowd_out_the_others():
     corners = new_corners(image, np.empty((0, 2)), np.empty((0, 2)), lambda pixels: pixels[:, 0] >= 0)
     assert len(corners) == POINTS
     assert np.mean(corners[:, 0] < 96) < 0.5
+
+
+@pytest.mark.parametrize("blur_px", [0.01, 1.0])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_noise_of_a_dark_image_does_not_confirm_a_guess(seed, blur_px):
+    rng, walk = np.random.default_rng(seed), rgbd_walk(seed=seed, duration_s=2, pace=4)
+    noise = repainted(lambda pixels: cv2.GaussianBlur(rng.normal(40, 12, pixels.shape), (0, 0), blur_px).clip(0, 255))
+    run = Run(walk, during(walk.measurements(), Image, 0.5, 9, noise))
+    assert run.healthy[run.between(0, 0.5)].all() and not run.healthy[run.between(0.5)].any()
 
 
 def frozen_from(measurements, begin_s, end_s):
