@@ -42,9 +42,14 @@ STARTS, LONGEST_SEARCH_NS, WRONG_M = 20, 5 * NS_PER_S, 0.5
 
 def compslam(*arguments: object) -> float:
     """Returns the CPU seconds, start-up included."""
+    return timed([sys.executable, "-m", "compslam_ros", *map(str, arguments)])[1]
+
+
+def timed(command: list[str]) -> tuple[bytes, float]:
+    """What it prints, and its CPU seconds."""
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    subprocess.run([sys.executable, "-m", "compslam_ros", *map(str, arguments)], check=True, capture_output=True)
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    output = subprocess.run(command, check=True, capture_output=True).stdout
+    return output, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
 def aligned(*pairs: tuple[Trajectory, Trajectory]) -> tuple[np.ndarray, float]:
@@ -78,12 +83,14 @@ class Benchmark:
         )
         if self.peer and mode:
             command = [word.format(mode=mode, folder=self.data / name) for word in shlex.split(self.peer)]
-            theirs = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+            output, their_whole_s = timed(command)
+            theirs = json.loads(output)
             their_s = theirs["cpu_ms"] / 1000 * summary["counts"]["images"] / len(summary["topics"]["cameras"])
             print(
                 f"  ORB-SLAM3: {theirs['final']['ate_m']:.3f} m, CPU {their_s:.1f} s without start-up and reading; "
                 f"our whole process is {cpu_s / their_s:.0%} of that, "
-                f"and our stages alone {sum(summary['cpu_s'].values()) / their_s:.0%}"
+                f"and our stages alone {sum(summary['cpu_s'].values()) / their_s:.0%}; "
+                f"its whole process takes {their_whole_s:.1f} s, and ours {cpu_s / their_whole_s:.0%} of that"
             )
 
     @staticmethod
