@@ -34,6 +34,8 @@ from support.dds import Dds
 DEFAULT_NODES = ("vtio", "lidar_odometry", "lidar_mapping", "map_client")
 SAME_SCAN_NS = 20_000_000
 """A scan ends at its last return, which varies by less than this."""
+BEFORE_END_NS = 500_000_000
+"""The nodes' CPU time is read this long before the bag ends, while they still run."""
 COLUMNS = (
     "Course",
     "Nodes ready (s)",
@@ -97,7 +99,7 @@ def cpu_s(nodes: list[psutil.Process]) -> np.ndarray:
 def measure(course: Path, dds: Dds) -> list[str]:
     with open_recording(course / "bag", InputSettings(self_check=False)) as recording:
         watch, topics = Stopwatch(dds, Decoder(recording.interpretation)), recording.source.topics
-        scans = topics[str(recording.topics.lidar)].count
+        scans, end_ns = topics[str(recording.topics.lidar)].count, recording.source.end_ns
         images = sum(topics[camera.image].count for camera in recording.topics.cameras)
     started_s = time.monotonic()
     graph = dds.spawn(
@@ -109,7 +111,11 @@ def measure(course: Path, dds: Dds) -> list[str]:
     playing_s = time.monotonic()
     nodes = [child for child in psutil.Process(graph.pid).children() if child.name() != "player"]
     names, before_s = [node.name() for node in nodes], cpu_s(nodes)
-    dds.until(lambda: len(watch.sent_ns) >= scans - 5, patience_s=3600)
+    # By stamps and not by a count, since this probe may miss scans that the nodes get.
+    dds.until(
+        lambda: max(watch.sent_ns, default=0) > end_ns - BEFORE_END_NS or graph.poll() is not None, patience_s=3600
+    )
+    assert graph.poll() is None, f"the graph ended before the probe saw its last scans:\n{graph.log()}"
     cores = (cpu_s(nodes) - before_s) / (time.monotonic() - playing_s)
     assert dds.wait_for_exit(graph) == 0, graph.log()
 
