@@ -15,6 +15,7 @@ from compslam_ros.io.messages.poses import decode_pose
 from compslam_ros.nodes.base.links import message_class
 
 LIDAR_NODES = ("lidar_odometry", "lidar_mapping")
+STAGES = ("vtio", *LIDAR_NODES)
 
 
 class LiveRobot:
@@ -43,12 +44,12 @@ class LiveRobot:
         """Starts the nodes, and returns when they have subscribed. In parameters, `__` stands for a dot."""
         parameters = {"use_sim_time": True} | {key.replace("__", "."): value for key, value in parameters.items()}
         self.nodes |= {name: self.dds.start(name, parameters) for name in names}
-        self.nodes = dict(sorted(self.nodes.items(), key=lambda item: ("vtio", *LIDAR_NODES).index(item[0])))
+        self.nodes = dict(sorted(self.nodes.items(), key=lambda item: STAGES.index(item[0])))
         self.wait_for_subscriptions()
 
     def wait_for_subscriptions(self):
         # A restarted node can take seconds to discover the other nodes, in which all the data may have been sent.
-        between_nodes = [f"{name}/odometry" for name in self.nodes]
+        between_nodes = [f"{name}/odometry" for name in self.nodes if name in STAGES]
         for _ in range(2):
             self.catch_up([*(publisher.topic_name for publisher in self.publishers.values()), *between_nodes])
         for topic, publisher in self.publishers.items():
