@@ -2,20 +2,19 @@
 
 DATA holds NAME/bag and NAME/truth.tum for camera_loop, artifact_hunt, bore, euroc_mh01 and redkitchen. The parts are
 the names in RUNS, and `merge`, `false_loops` and `relocalization`; by default all. A run that OUT holds is reused,
-unless it is named. COMMAND runs ORB-SLAM3: {mode} and {folder} are filled in, and it prints JSON with `cpu_ms` a frame.
+unless it is named. COMMAND runs ORB-SLAM3: {mode} and {folder} are filled in, and it prints a line of JSON with
+`cpu_ms` a frame.
 """
 
 import argparse
 import json
-import resource
 import shlex
-import subprocess
-import sys
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial.transform import Rotation
+from trials import COMPSLAM, execute, succeeded
 
 from compslam_ros.core.geometry import inverse, transform
 from compslam_ros.core.measurements import NS_PER_S, Image, PoseEstimate
@@ -42,14 +41,7 @@ STARTS, LONGEST_SEARCH_NS, WRONG_M = 20, 5 * NS_PER_S, 0.5
 
 def compslam(*arguments: object) -> float:
     """Returns the CPU seconds, start-up included."""
-    return timed([sys.executable, "-m", "compslam_ros", *map(str, arguments)])[1]
-
-
-def timed(command: list[str]) -> tuple[bytes, float]:
-    """What it prints, and its CPU seconds."""
-    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    output = subprocess.run(command, check=True, capture_output=True).stdout
-    return output, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    return succeeded(execute([*COMPSLAM, *arguments])).cpu_s
 
 
 def aligned(*pairs: tuple[Trajectory, Trajectory]) -> tuple[np.ndarray, float]:
@@ -83,14 +75,14 @@ class Benchmark:
         )
         if self.peer and mode:
             command = [word.format(mode=mode, folder=self.data / name) for word in shlex.split(self.peer)]
-            output, their_whole_s = timed(command)
-            theirs = json.loads(output)
+            process = succeeded(execute(command))
+            theirs = json.loads(next(line for line in process.output.splitlines() if line.startswith("{")))
             their_s = theirs["cpu_ms"] / 1000 * summary["counts"]["images"] / len(summary["topics"]["cameras"])
             print(
                 f"  ORB-SLAM3: {theirs['final']['ate_m']:.3f} m, CPU {their_s:.1f} s without start-up and reading; "
                 f"our whole process is {cpu_s / their_s:.0%} of that, "
                 f"and our stages alone {sum(summary['cpu_s'].values()) / their_s:.0%}; "
-                f"its whole process takes {their_whole_s:.1f} s, and ours {cpu_s / their_whole_s:.0%} of that"
+                f"its whole process takes {process.cpu_s:.1f} s, and ours {cpu_s / process.cpu_s:.0%} of that"
             )
 
     @staticmethod

@@ -76,12 +76,16 @@ def execute(command: Sequence[object]) -> Process:
         return Process(child.returncode, log.read(), wall_s, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e3)
 
 
+def succeeded(process: Process) -> Process:
+    if process.code:
+        sys.exit(process.output)
+    return process
+
+
 @cache
 def ours(course: Path, *options: str) -> Trial:
     with TemporaryDirectory() as out:
-        process = execute([*COMPSLAM, "run", course / "bag", "--out", out, *options])
-        if process.code:
-            sys.exit(process.output)
+        process = succeeded(execute([*COMPSLAM, "run", course / "bag", "--out", out, *options]))
         summary = json.loads(Path(out, "summary.json").read_text())
         best, odometry = (read_trajectory(Path(out, f"trajectory{part}.tum")) for part in ("", "_odometry"))
     cpu_s = summary["cpu_s"]["lidar_odometry"] + summary["cpu_s"]["lidar_mapping"]
