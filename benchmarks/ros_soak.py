@@ -36,9 +36,9 @@ from compslam_ros.simulation.course import load_course
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
 from support.dds import Dds
-from support.live_robot import LIDAR_NODES, LiveRobot, longest_gap_s, shifted, step_errors_m
+from support.live_robot import LIDAR_NODES, STAGES, LiveRobot, longest_gap_s, shifted, step_errors_m
 
-NODES = ("vtio", *LIDAR_NODES, "map_client", "map_server")
+NODES = (*STAGES, "map_client", "map_server")
 LIDAR, SPEED_M_S = "/lidar/points", 0.5
 KILLS, DOWN_S, CLOCK_STEP_S = 10, 5, -7200
 # As shares of the mission. Memory is compared over the last part, in which no restart frees it.

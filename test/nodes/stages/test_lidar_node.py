@@ -7,7 +7,7 @@ pytest.importorskip("rclpy", reason="no ROS 2: source one, or run `make ros`")
 
 from nav_msgs.msg import Odometry
 from rclpy.serialization import deserialize_message
-from support.live_robot import LIDAR_NODES, LiveRobot, errors_m, longest_gap_s, step_errors_m
+from support.live_robot import LIDAR_NODES, STAGES, LiveRobot, errors_m, longest_gap_s, step_errors_m
 from tf2_msgs.msg import TFMessage
 
 from compslam_ros.core.measurements import PoseEstimate
@@ -42,7 +42,7 @@ def parents(messages):
 
 def test_killing_each_node_in_turn_leaves_poses_flowing_and_odom_without_a_jump(dds, camera_course):
     robot, tf = LiveRobot(dds, camera_course), dds.collect(TFMessage, "/tf")
-    outputs = {name: robot.poses(f"{name}/odometry") for name in ("vtio", *LIDAR_NODES)}
+    outputs = {name: robot.poses(f"{name}/odometry") for name in STAGES}
     robot.start(*outputs)
 
     for name, dies_s, returns_s in [("vtio", 3, 4), ("lidar_odometry", 6, 7.5), ("lidar_mapping", 10.5, 12.5)]:
