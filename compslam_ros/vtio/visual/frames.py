@@ -34,6 +34,7 @@ _CRITERIA = cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.03
 _ROUND_TRIP_PX = 1.0
 """A track must return this near to where it came from."""
 _PATCH_OFFSETS = np.indices((17, 17), np.float32).reshape(2, -1) - 8
+"""In pixels: a square that covers the window of Lucas-Kanade."""
 _SAMPLED_TRACKS, _LEAST_CORRELATION = 20, 0.65
 """The typical track correlates to under 0.6 in noise, even if smoothed, and to over 0.75 in a blurred real image."""
 _LIGHTING_PX = 31
@@ -148,7 +149,10 @@ def follow(before: Array, after: Array, pixels: Array, guesses: Array, levels: i
 
 
 def look_alike(before: Array, after: Array, pixels: Array, found: Array) -> bool:
-    """Whether a sample of tracks correlates. In a dark image's noise they stay near any guess, and so confirm it."""
+    """Whether most of a sample of tracks match, by zero-mean normalised cross-correlation.
+
+    In a dark image's noise, tracks stay near any guess, and so confirm it.
+    """
     sample = slice(None, None, len(pixels) // _SAMPLED_TRACKS + 1)
     first, second = _patches(before, pixels[sample]), _patches(after, found[sample])
     norms = np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)
